@@ -1,0 +1,1 @@
+"""Reading and writing FITS, HDF5, INI and text."""

@@ -1,0 +1,1 @@
+"""Functions of arrays: no MPI, no files and no config parser."""

@@ -1,0 +1,1 @@
+"""From forests to the gradient and Fisher matrix of the cross-spectrum."""

@@ -1,0 +1,57 @@
+"""One line of sight, as the estimator needs it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """Flux contrasts on n consecutive pixels of a grid that is regular in λ or in ln λ.
+
+    Masked pixels stay on the grid, with infinite noise.
+
+    Attributes:
+        id: The quasar's identifier. Forests that share one are never a cross pair.
+        ra, dec: Position in radians.
+        z_quasar: The quasar's redshift.
+        wavelength: (n,) observed pixel centres in Å, increasing.
+        delta: (n,) flux contrast, or (realisations, n) for mocks that share a geometry.
+        noise: (n,) noise variance of `delta`: infinite where masked, and zero if noiseless.
+        resolution: Gaussian σ in km/s, one value or (n,). Unused if there is a matrix.
+        resolution_includes_pixel: Whether σ already holds the pixel's top-hat.
+        resolution_matrix: (n, 2h + 1), with [i, d] the weight in pixel i of the unsmoothed field at
+            the centre of pixel i + d − h, which may lie beyond the ends. It includes the pixel.
+        continuum_order: Order of the polynomial in ln λ to marginalise, or None.
+        templates: (n_templates, n) further shapes to marginalise.
+    """
+
+    id: int
+    ra: float
+    dec: float
+    z_quasar: float
+    wavelength: Array
+    delta: Array
+    noise: Array
+    resolution: float | Array = 0.0
+    resolution_includes_pixel: bool = False
+    resolution_matrix: Array | None = None
+    continuum_order: int | None = None
+    templates: Array | None = None
+
+    @property
+    def velocity(self) -> Array:
+        """(n,) pixel centres in km/s."""
+        return velocity_of_wavelength(self.wavelength)
+
+    @property
+    def pixel_width(self) -> Array:
+        """(n,) pixel widths T in km/s."""
+        return SPEED_OF_LIGHT * np.gradient(self.wavelength) / self.wavelength
+
+    @property
+    def usable(self) -> Array:
+        """(n,) whether each pixel is unmasked."""
+        return np.isfinite(self.noise)

@@ -1,0 +1,1 @@
+"""Quadratic likelihoods, their changes of basis, and fits."""

@@ -1,0 +1,75 @@
+"""The cross-spectrum measurement: raw sums, with everything that is needed to interpret them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lyapx.maths.bands import Bands
+from lyapx.maths.linalg import pseudo_inverse
+from lyapx.maths.units import Array
+from lyapx.maths.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Derivatives of ln L with respect to the Px bands, at the fiducial power.
+
+    There are T rows: row 0 is each forest with itself (P1D), and row t ≥ 1 the pairs in θ bin t.
+    P = N_z N_k. Powers are in km/s.
+
+    Attributes:
+        theta_edges: (T,) in radians.
+        n_pairs: (T,) forests in row 0, pairs in the others.
+        n_bands: (T,) how many k∥ bands each row measures. The sums are zero beyond them.
+        gradient: (T, P).
+        fisher: (T, P, P).
+        fiducial: (T, P), the fiducial P1D at the nodes in row 0 and zero elsewhere.
+        fiducial_p1d: (len(window.z), len(window.k)), the same on the window's grid. A theory predicts
+            fiducial[0] + window.project(P1D − fiducial_p1d) in row 0.
+        trace: (P,) Σ_I Tr W_I S_α, the survey's total weight in each band.
+        theta_weight: (T − 1, n) weighted pair counts in n equal parts of each θ bin.
+        theta_mean: (T − 1, n) the weighted mean θ in each part, or its centre if it is empty.
+        window: The response of the bands to a continuous Px(z, k∥).
+        region_gradient: (regions, T, P), which sums to `gradient`. A pair belongs to one region.
+        region_information: (regions, T, P), which sums to the diagonal of `fisher`.
+        region_centres: (regions, 2) RA and declination in radians.
+        realisations: (R, T, P) the gradient of each realisation of a mock. The first is `gradient`.
+    """
+
+    bands: Bands
+    theta_edges: Array
+    n_pairs: Array
+    n_bands: Array
+    gradient: Array
+    fisher: Array
+    fiducial: Array
+    fiducial_p1d: Array
+    trace: Array
+    theta_weight: Array
+    theta_mean: Array
+    window: Window
+    region_gradient: Array
+    region_information: Array
+    region_centres: Array
+    realisations: Array
+
+    @cached_property
+    def inverse_fisher(self) -> tuple[Array, Array]:
+        """A generalised F⁻¹ of each row (T, P, P), and (T, P) whether each band is measured."""
+        inverses, measured = zip(*(pseudo_inverse(block) for block in self.fisher), strict=True)
+        return np.array(inverses), np.array(measured)
+
+    def on_nodes(self, values: Array) -> Array:
+        """Reshape (T, P) to (T, N_z, N_k), with NaN in the bands that are not measured."""
+        return np.where(self.inverse_fisher[1], values, np.nan).reshape(-1, *self.bands.shape)
+
+    @property
+    def power(self) -> Array:
+        """(T, N_z, N_k) fiducial + F⁻¹ gradient, in km/s."""
+        return self.on_nodes(self.fiducial + np.einsum("tab,tb->ta", self.inverse_fisher[0], self.gradient))
+
+    @property
+    def error(self) -> Array:
+        """(T, N_z, N_k) √diag F⁻¹, in km/s."""
+        return self.on_nodes(np.sqrt(np.einsum("taa->ta", self.inverse_fisher[0])))

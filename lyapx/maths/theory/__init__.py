@@ -1,0 +1,1 @@
+"""Cosmology and models of the forest's power spectra."""

@@ -1,0 +1,1 @@
+"""The covariance of the estimator, beyond the Fisher matrix."""

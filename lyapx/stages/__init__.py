@@ -1,0 +1,1 @@
+"""The recipes that join files and mathematics, under MPI."""
