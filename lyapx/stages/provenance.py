@@ -1,0 +1,107 @@
+"""The record of how a result was made: config, input checksums, versions, ranks and timings."""
+
+import hashlib
+import json
+import platform
+from contextlib import suppress
+from datetime import datetime, timezone
+from importlib import metadata
+from pathlib import Path
+
+from lyapx.errors import LyapxError
+from lyapx.files.config import Config
+from lyapx.files.hdf5 import Header, atomic, read_header
+from lyapx.stages.world import World
+from lyapx.version import __version__
+
+# The file whose presence marks each stage as finished, in running order.
+OUTPUTS = {"decompose": "basis.h5", "project": "spectra/index.h5", "correlate": "px.h5", "convert": "p3d.h5"}
+
+_MADE_FROM = {
+    "project": "decompose",
+    "correlate": "project",
+    "convert": "correlate",
+    "fit": "correlate",
+    "null": "project",
+}
+_LIBRARIES = ("numpy", "scipy", "h5py", "fitsio", "healpy", "pyfftw", "mpi4py", "numba", "ducc0")
+_CACHE = ".lyapx-checksums.json"
+
+
+def output_path(config: Config, stage: str) -> Path:
+    return config.output.directory / OUTPUTS[stage]
+
+
+def make_header(
+    config: Config, stage: str, world: World, *, blinding: str = "none", seconds: float = 0.0
+) -> Header:
+    """The header of a stage's final file, which carries on the record of its input. Not collective."""
+    before = Header()
+    if stage in _MADE_FROM and output_path(config, _MADE_FROM[stage]).exists():
+        before = read_header(output_path(config, _MADE_FROM[stage]))
+    return Header(
+        config=config.text(),
+        settings=config.settings(stage if stage in OUTPUTS else _MADE_FROM.get(stage, "correlate")),
+        blinding=blinding,
+        inputs=input_checksums(config, World()) if stage == "project" else before.inputs,
+        versions=_versions(),
+        ranks={**before.ranks, stage: world.size},
+        timings={**before.timings, stage: round(seconds, 3)},
+        created=datetime.now(timezone.utc).isoformat(),
+        source=before.created,
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"lyapx": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def input_checksums(config: Config, world: World, *, remember: bool = True) -> dict[str, str]:
+    """The SHA-256 of every input file, by path (collective).
+
+    The ranks share the reading. A file is read again only if its size or times differ from those kept in
+    the output folder; `remember` says whether to update that record.
+    """
+    from lyapx.stages.ingest import input_files
+
+    cache = config.output.directory / _CACHE
+    stamps, known = world.on_root(
+        lambda: ({str(path): _stamp(path) for path in input_files(config)}, _read_cache(cache))
+    )
+    checksums = {path: known[path][1] for path in stamps if known.get(path, [None])[0] == stamps[path]}
+    unknown = [path for path in stamps if path not in checksums]
+    mine = world.share(unknown, [stamps[path][0] for path in unknown])
+    for part in world.allgather({path: _sha256(path) for path in mine}):
+        checksums.update(part)
+    if unknown and remember and world.is_root:
+        with atomic(cache) as partial:
+            partial.write_text(json.dumps({path: [stamps[path], checksums[path]] for path in stamps}))
+    return dict(sorted(checksums.items()))
+
+
+def _stamp(path: Path) -> list[int]:
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise LyapxError(f"cannot read {path}: {error.strerror}") from error
+    # ctime also moves when a copy keeps the old mtime.
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def _read_cache(path: Path) -> dict[str, list]:
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        return {}
+
+
+def _sha256(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise LyapxError(f"cannot read {path}: {error.strerror}") from error
