@@ -1,0 +1,80 @@
+"""The sections of a config, and what each stage depends on."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from lyapx.errors import LyapxError
+from lyapx.files.config.options import Option, options_of
+from lyapx.files.config.sections import data, errors, estimator, inference, mock, slurm
+
+STAGES = ("decompose", "project", "correlate", "convert")
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    """A checked config, with every default filled in. `path` is None if it was parsed from text."""
+
+    path: Path | None
+    input: data.Input
+    output: data.Output
+    cuts: data.Cuts
+    systematics: data.Systematics
+    bins: estimator.Bins
+    weights: estimator.Weights
+    accuracy: estimator.Accuracy
+    tiles: estimator.Tiles
+    errors: errors.Errors
+    model: inference.Model
+    convert: inference.Convert
+    fit: inference.Fit
+    mock: mock.Mock
+    slurm: slurm.Slurm
+
+    def text(self) -> str:
+        """The resolved config as INI, which `parse_config` reads back with no file present."""
+        blocks = [
+            f"[{name}]\n"
+            + "".join(f"{key} = {o.parser.write(value)}\n" for key, o, value in self._items(name))
+            for name in SECTIONS
+        ]
+        return "\n".join(blocks)
+
+    def settings(self, stage: str) -> dict[str, str]:
+        """Every "section.key" on which a stage's result depends, those of earlier stages included.
+
+        Files stand as checksums of their content, except for `input.deltas`, which stands as its paths.
+        """
+        stages = STAGES[: STAGES.index(stage) + 1]
+        return {
+            f"{name}.{key}": option.parser.write(_by_content(f"{name}.{key}", value))
+            for name in SECTIONS
+            for key, option, value in self._items(name)
+            if option.stage in stages
+        }
+
+    def _items(self, name: str) -> Iterator[tuple[str, Option, Any]]:
+        section = getattr(self, name)
+        return ((key, option, getattr(section, key)) for key, option in options_of(section).items())
+
+
+SECTIONS: dict[str, type] = {name: kind for name, kind in get_type_hints(Config).items() if name != "path"}
+
+
+def _by_content(key: str, value: Any) -> Any:
+    if key == "input.deltas":
+        return value
+    if isinstance(value, tuple):
+        return tuple(_by_content(key, item) for item in value)
+    if not isinstance(value, Path):
+        return value
+    checksum = hashlib.sha256()
+    try:
+        with open(value, "rb") as file:
+            while block := file.read(1 << 20):
+                checksum.update(block)
+    except OSError as error:
+        raise LyapxError(f"{key}: cannot read {value}: {error.strerror}") from None
+    return f"sha256:{checksum.hexdigest()[:16]}"

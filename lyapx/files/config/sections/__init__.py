@@ -1,0 +1,1 @@
+"""The keys of the config, one frozen dataclass for each section."""

@@ -1,0 +1,24 @@
+"""Error bars."""
+
+from dataclasses import dataclass
+
+from lyapx.files.config import parsers as parse
+from lyapx.files.config.options import option
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """How the covariance is estimated."""
+
+    regions: int | None = option(
+        "auto",
+        parse.optional(parse.integer(2, 5000), "auto"),
+        "Number of jackknife regions. auto chooses it from the survey.",
+        "correlate",
+    )
+    covariance: str = option(
+        "fisher",
+        parse.choice("fisher", "gaussian", "jackknife", "bootstrap"),
+        "The covariance that P3D and fits use.",
+        "convert",
+    )
