@@ -1,0 +1,54 @@
+"""Jackknife and bootstrap over sky regions, from the regions' sums alone.
+
+A pair belongs to one region, wherever its other forest lies, so its noise is counted once. Both
+methods are linearised: leaving a region out, or drawing it twice, needs no new inverse of F.
+"""
+
+import numpy as np
+
+from lyapx.maths.linalg import reciprocal
+from lyapx.maths.measurement import Measurement
+from lyapx.maths.units import Array
+
+BOOTSTRAP_SAMPLES = 1000
+# A region that holds more of a band than this leaves nothing to compare it with.
+MAX_SHARE = 0.99
+
+
+def region_shares(measurement: Measurement) -> Array:
+    """(regions, T, P) each region's fraction f of the information on each band."""
+    information = np.clip(measurement.region_information, 0, None)
+    return information * reciprocal(information.sum(axis=0))
+
+
+def can_resample(shares: Array) -> Array:
+    """(T, P) whether each band is spread over more than one region."""
+    largest = shares.max(axis=0)
+    return (largest > 0) & (largest < MAX_SHARE)
+
+
+def jackknife_deviations(measurement: Measurement, transform: Array) -> Array:
+    """(regions, T, P) deviations whose summed squares estimate the variance of x = transform · gradient.
+
+    Leaving region r out moves x by −(x_r − f_r x) / (1 − f_r), and that shift has the weight 1 − f_r:
+    the usual (n − 1) / n, for regions that need not be equal. `transform` is (T, P, P).
+    """
+    shares = region_shares(measurement)
+    parts = (transform @ measurement.region_gradient.transpose(1, 2, 0)).transpose(2, 0, 1)
+    residuals = parts - shares * parts.sum(axis=0)
+    return can_resample(shares) * residuals / np.sqrt(1 - np.minimum(shares, MAX_SHARE))
+
+
+def bootstrap_deviations(measurement: Measurement, transform: Array) -> Array:
+    """(samples, T, P) the same, from seeded draws of as many regions as there are, with replacement."""
+    deviations = jackknife_deviations(measurement, transform)
+    n = len(deviations)
+    counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), size=BOOTSTRAP_SAMPLES)
+    return np.tensordot(counts - 1, deviations, axes=1) / np.sqrt(BOOTSTRAP_SAMPLES)
+
+
+def jackknife_error(measurement: Measurement) -> Array:
+    """(T, N_z, N_k) errors of the band powers in km/s; NaN if unmeasured, or measured in one region only."""
+    deviations = jackknife_deviations(measurement, measurement.inverse_fisher[0])
+    error = np.sqrt(np.sum(deviations**2, axis=0))
+    return measurement.on_nodes(np.where(can_resample(region_shares(measurement)), error, np.nan))

@@ -1,0 +1,93 @@
+"""The Gaussian covariance of pair sums over randomly placed sight lines, for one radial mode.
+
+Sight line I has the weight w_I and u_I = w_I δ_I, so that U = ⟨u uᵗ⟩ = diag(w + w² ΔP1D) + w Px w.
+With A_t the matrix that marks the pairs of row t, g_t = uᵗ A_t u / 2 and
+Cov(g_t, g_t') = Tr[A_t U A_t' U] / 2. This module averages that trace over the positions.
+"""
+
+import numpy as np
+from scipy.special import j1
+
+from lyapx.maths.units import Array
+
+# Radians. Px beyond this angle adds nothing to the covariance, and below the other it is flat.
+THETA_REACH = 0.07
+THETA_SMOOTH = 1e-3
+RING_WIDTH = 0.08  # in ln(θ + THETA_SMOOTH)
+K_PERP_REACH = 3e4  # 1/rad
+# Pairs inside this angle, or this many, measure the density that the survey's edges have not thinned.
+INNER_ANGLE = 0.003
+INNER_PAIRS = 1000
+
+
+class SightLines:
+    """The geometry of a survey, as far as its pair counts (T − 1,) in the θ bins tell it.
+
+    Attributes:
+        theta: (rings,) radians, where Px is needed. The rings divide the bins and go on beyond them.
+        pair_density: Pairs per rad² of separation, at small separations.
+    """
+
+    def __init__(self, theta_edges: Array, n_pairs: Array) -> None:
+        rings = _ring_edges(theta_edges)
+        self.theta = np.sqrt((rings[1:] ** 2 + rings[:-1] ** 2) / 2)
+        self._areas, self._ring_areas = np.pi * np.diff(theta_edges**2), np.pi * np.diff(rings**2)
+        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs)
+        bin_of_ring = np.searchsorted(theta_edges, self.theta) - 1
+        self._ring_coverage = self._coverage[np.minimum(bin_of_ring, len(n_pairs) - 1)]
+        in_bin = bin_of_ring[:, None] == np.arange(len(n_pairs))
+        self._bin_mean = in_bin * self._ring_areas[:, None] / self._areas
+
+        step = 0.5 / rings[-1]
+        k_perp = np.arange(step / 2, K_PERP_REACH, step)
+        self._measure = k_perp * step / (2 * np.pi)
+        self._bin_modes = _annulus_transform(theta_edges, k_perp) / np.sqrt(self._areas)[:, None]
+        # The chance that a triangle fits in the survey is the root of the product of its sides' chances.
+        self._ring_modes = _annulus_transform(rings, k_perp) * np.sqrt(self._ring_coverage)[:, None]
+
+    def inflation(self, px: Array, *, density: float, weight: float, excess: float) -> Array:
+        """(T, T) Cov(g_t, g_t') / √(F_t F_t').
+
+        Args:
+            px: (rings,) the true Px at `theta`, in km/s.
+            density: Σ w per rad², in s/km.
+            weight: Σ w² / Σ w, in s/km.
+            excess: weight × (true − fiducial P1D).
+        """
+        own = 1 + excess
+        p3d = px @ self._ring_modes
+        # (own + density · P3D)² − own², over the density: the sums over three and four sight lines.
+        shared = self._measure * p3d * (2 * own + density * p3d)
+        pairs = density * (self._bin_modes * shared) @ self._bin_modes.T
+        # Two pairs with a sight line in common, each correlated along its own length; then one pair twice.
+        spokes = px @ self._bin_mean * np.sqrt(self._areas * self._coverage)
+        pairs += 2 * weight * density * np.outer(spokes, spokes)
+        pairs += np.diag(own**2 + weight**2 * px**2 @ self._bin_mean)
+
+        mixed = np.sqrt(weight * density) * self._bin_modes @ shared
+        alone = own**2 + weight * density * np.sum(self._ring_areas * self._ring_coverage * px**2)
+        return np.block([[alone, mixed], [mixed[:, None], pairs]])
+
+
+def _ring_edges(theta_edges: Array) -> Array:
+    """The θ edges, subdivided until Px is nearly constant in each ring, and continued to THETA_REACH."""
+    edges = np.r_[theta_edges, THETA_REACH] if theta_edges[-1] < 0.9 * THETA_REACH else theta_edges
+    stretched = np.log(edges + THETA_SMOOTH)
+    parts = [
+        np.linspace(low, high, int(np.ceil((high - low) / RING_WIDTH)) + 1)[1:]
+        for low, high in zip(stretched[:-1], stretched[1:], strict=True)
+    ]
+    return np.r_[0.0, np.exp(np.concatenate(parts)) - THETA_SMOOTH]
+
+
+def _coverage(theta_edges: Array, n_pairs: Array) -> tuple[float, Array]:
+    """The density of close pairs per rad², and (T − 1,) the fraction of it that each bin reaches."""
+    areas = np.pi * np.diff(theta_edges**2)
+    inner = (theta_edges[1:] <= INNER_ANGLE) | (np.cumsum(n_pairs) - n_pairs < INNER_PAIRS)
+    density = n_pairs[inner].sum() / areas[inner].sum()
+    return density, np.where(inner, 1.0, n_pairs / areas / (density or 1.0))
+
+
+def _annulus_transform(edges: Array, k_perp: Array) -> Array:
+    """(n − 1, len(k_perp)) ∫ d²θ J0(k⊥ θ) between consecutive edges, in rad²."""
+    return np.diff(2 * np.pi * edges[:, None] * j1(np.outer(edges, k_perp)) / k_perp, axis=0)
