@@ -5,12 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.linalg import reciprocal, scaled_eigh
+from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.uncertainty.blocks import fisher_roots, matrix_power, restricted
 from lyapx.maths.uncertainty.gaussian import GaussianInflation
-from lyapx.maths.uncertainty.resampling import bootstrap_deviations, jackknife_deviations, region_shares
-from lyapx.maths.uncertainty.shrinkage import shrink
+from lyapx.maths.uncertainty.resampling import (
+    bootstrap_deviations,
+    can_resample,
+    gaussian_expectation,
+    jackknife_deviations,
+    region_shares,
+)
+from lyapx.maths.uncertainty.shrinkage import shrunk_covariance
 from lyapx.maths.units import Array
 
 KINDS = ("fisher", "gaussian", "jackknife", "bootstrap")
@@ -44,32 +51,30 @@ def estimator_covariance(measurement: Measurement, kind: str, model: FluxPower) 
     n_rows, n_bands = measurement.gradient.shape
     if kind == "fisher":
         return Covariance(kind, roots, inverse_roots, np.tile(np.eye(n_rows), (n_bands, 1, 1)))
-    inflation = GaussianInflation(measurement, model)(measurement.gradient)
-    if kind != "gaussian":
-        inflation = resampled_inflation(measurement, kind, inverse_roots, inflation)
-    return Covariance(kind, roots, inverse_roots, inflation)
+    if kind == "gaussian":
+        return Covariance(
+            kind, roots, inverse_roots, GaussianInflation(measurement, model)(measurement.gradient)
+        )
+    return Covariance(kind, roots, inverse_roots, _resampled(measurement, kind, model, inverse_roots))
 
 
-def resampled_inflation(measurement: Measurement, kind: str, inverse_roots: Array, target: Array) -> Array:
-    """(P, T, T) the jackknife's or the bootstrap's X, shrunk toward `target` as far as its noise demands."""
+def _resampled(measurement: Measurement, kind: str, model: FluxPower, inverse_roots: Array) -> Array:
+    """(P, T, T) the Gaussian X, corrected by what the regions' scatter shows beyond its own noise."""
     n_regions = len(measurement.region_gradient)
     if n_regions < MIN_REGIONS:
         raise LyapxError(
             f"the {kind} covariance needs {MIN_REGIONS} or more regions, and the measurement has "
             f"{n_regions}: raise errors.regions, or set errors.covariance = gaussian"
         )
-    resample = jackknife_deviations if kind == "jackknife" else bootstrap_deviations
-    return shrink(resample(measurement, inverse_roots), region_shares(measurement), target)
-
-
-def fisher_roots(fisher: Array) -> tuple[Array, Array]:
-    """L = D^½ ρ^½ and its generalised inverse, each (T, P, P), for F = D^½ ρ D^½ with unit diagonal in ρ.
-
-    Of all roots, the symmetric one keeps each whitened component closest to its own band.
-    """
-    roots, inverses = np.zeros_like(fisher), np.zeros_like(fisher)
-    for row, block in enumerate(fisher):
-        scale, values, vectors = scaled_eigh(block)
-        roots[row] = scale[:, None] * (vectors * np.sqrt(values)) @ vectors.T
-        inverses[row] = (vectors / np.sqrt(values)) @ vectors.T * reciprocal(scale)
-    return roots, inverses
+    shares = region_shares(measurement)
+    usable = can_resample(shares)
+    total, seen = gaussian_expectation(measurement, model)
+    whitening = matrix_power(restricted(seen, usable), -0.5)
+    jackknife = np.einsum(
+        "ats,rsa->rta", whitening, jackknife_deviations(measurement, inverse_roots), optimize=True
+    )
+    samples = jackknife if kind == "jackknife" else bootstrap_deviations(jackknife)
+    freedom = np.where(usable, reciprocal(np.sum(shares**2, axis=0)) - 1, 0)
+    ratio = shrunk_covariance(samples, jackknife, freedom, measurement.bands.shape)
+    root = matrix_power(total, 0.5)
+    return restricted(root @ ratio @ root, shares.sum(axis=0) > 0)

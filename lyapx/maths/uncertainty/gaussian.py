@@ -6,12 +6,12 @@ the measurement's own sums, and the power from a model that is first scaled to t
 
 import numpy as np
 
-from lyapx.maths.inference.prediction import predict
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.maths.uncertainty.sight_lines import SightLines
+from lyapx.maths.uncertainty.blocks import matrix_power, restricted
+from lyapx.maths.uncertainty.sight_lines import Mode, SightLines
 from lyapx.maths.units import Array
 
 # The scales on which the data may differ from the model: in ln(1 + z), and in ln(k∥ + K_SMOOTH).
@@ -21,7 +21,7 @@ K_SMOOTH = 1e-3  # s/km
 # Prior widths, as fractions of the model: its amplitude, its two tilts, and the change for β + 1.
 PX_PRIOR = np.array([1.0, 0.5, 0.3, 0.5])
 P1D_PRIOR = 0.3
-MIN_INFLATION = 1e-3
+MIN_EXCESS = -0.999  # forests cannot have negative power
 
 
 class GaussianInflation:
@@ -29,37 +29,33 @@ class GaussianInflation:
 
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
         self._measurement = measurement
-        self._sight_lines = SightLines(measurement.theta_edges, measurement.n_pairs[1:])
+        self._sight_lines = SightLines(measurement.theta_edges, measurement.n_pairs)
         per_trace = 2 * reciprocal(measurement.trace)
         pair_weight = _mean_pair_fisher(measurement).sum(axis=1)
         self._density = np.clip(self._sight_lines.pair_density * pair_weight * per_trace, 0, None)
         self._weight = np.clip(measurement.fisher[0].sum(axis=1) * per_trace, 0, None)
 
         z, k = _band_coordinates(measurement)
-        models = model, model.updated(beta=model.beta + 1)
-        self._ring_templates = _templates(*(self._ring_power(each) for each in models), z, k)
-        self._band_templates = _templates(*(predict(measurement, each)[1:] for each in models), z, k)
+        rings, bands = zip(self._power(model), self._power(model.updated(beta=model.beta + 1)), strict=True)
+        self._ring_templates, self._band_templates = _templates(*rings, z, k), _templates(*bands, z, k)
         self._smoother = _excess_smoother(measurement, z, k)
 
-    def __call__(self, gradient: Array) -> Array:
+    def __call__(self, gradient: Array, n_regions: int = 1) -> Array:
+        """X, or with `n_regions` the part of it that does not cross their borders."""
         px = np.tensordot(self._amplitudes(gradient), self._ring_templates, axes=1)
-        excess = self._smoother @ gradient[0]
-        inflation = [
-            self._sight_lines.inflation(power, density=density, weight=weight, excess=extra)
-            for power, density, weight, extra in zip(px.T, self._density, self._weight, excess, strict=True)
-        ]
-        measured = np.einsum("taa->at", self._measurement.fisher) > 0
-        both = measured[:, :, None] & measured[:, None, :]
-        values, vectors = np.linalg.eigh(np.where(both, inflation, np.eye(len(gradient))))
-        return (vectors * np.maximum(values, MIN_INFLATION)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        excess = np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
+        modes = map(Mode, px.T, self._density, self._weight, excess)
+        inflation = np.array([self._sight_lines.inflation(mode, n_regions) for mode in modes])
+        return matrix_power(restricted(inflation, np.einsum("taa->ta", self._measurement.fisher) > 0), 1)
 
-    def _ring_power(self, model: FluxPower) -> Array:
-        """(rings, P) the model's Px in km/s, averaged over the modes that each band weights."""
+    def _power(self, model: FluxPower) -> tuple[Array, Array]:
+        """Px in km/s: (rings, P) averaged over the modes that each band weights, and (T − 1, P) as bands."""
         window, k_perp = self._measurement.window, k_perp_grid()
         p3d = model(window.z[:, None, None], k_perp, window.k[:, None])
-        response = window.response.reshape(len(window.response), -1)
-        bands = response @ p3d.reshape(-1, len(k_perp)) * reciprocal(response.sum(axis=1))[:, None]
-        return hankel_matrix(k_perp, self._sight_lines.theta) @ bands.T
+        px = np.inner(hankel_matrix(k_perp, self._sight_lines.theta), p3d)
+        averaged = np.tensordot(px, window.response, ((1, 2), (1, 2)))
+        bands = self._sight_lines.bin_mean.T @ window.project(px)
+        return averaged * reciprocal(window.response.sum(axis=(1, 2))), bands
 
     def _amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the templates that fit the measured Px best."""

@@ -2,12 +2,18 @@
 
 A pair belongs to one region, wherever its other forest lies, so its noise is counted once. Both
 methods are linearised: leaving a region out, or drawing it twice, needs no new inverse of F.
+
+Resampling takes the regions as independent, but pairs that belong to different regions see the same
+modes. Where θ exceeds a region's size, that is a large part of the variance, so it is added back.
 """
 
 import numpy as np
 
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.uncertainty.blocks import fisher_roots
+from lyapx.maths.uncertainty.gaussian import GaussianInflation
 from lyapx.maths.units import Array
 
 BOOTSTRAP_SAMPLES = 1000
@@ -39,16 +45,30 @@ def jackknife_deviations(measurement: Measurement, transform: Array) -> Array:
     return can_resample(shares) * residuals / np.sqrt(1 - np.minimum(shares, MAX_SHARE))
 
 
-def bootstrap_deviations(measurement: Measurement, transform: Array) -> Array:
+def bootstrap_deviations(jackknife: Array) -> Array:
     """(samples, T, P) the same, from seeded draws of as many regions as there are, with replacement."""
-    deviations = jackknife_deviations(measurement, transform)
-    n = len(deviations)
+    n = len(jackknife)
     counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), size=BOOTSTRAP_SAMPLES)
-    return np.tensordot(counts - 1, deviations, axes=1) / np.sqrt(BOOTSTRAP_SAMPLES)
+    return np.tensordot(counts - 1, jackknife, axes=1) / np.sqrt(BOOTSTRAP_SAMPLES)
 
 
-def jackknife_error(measurement: Measurement) -> Array:
-    """(T, N_z, N_k) errors of the band powers in km/s; NaN if unmeasured, or measured in one region only."""
-    deviations = jackknife_deviations(measurement, measurement.inverse_fisher[0])
-    error = np.sqrt(np.sum(deviations**2, axis=0))
-    return measurement.on_nodes(np.where(can_resample(region_shares(measurement)), error, np.nan))
+def gaussian_expectation(measurement: Measurement, model: FluxPower) -> tuple[Array, Array]:
+    """Each (P, T, T): the Gaussian inflation X, and what resampling would find for it on average."""
+    gaussian, n = GaussianInflation(measurement, model), len(measurement.region_gradient)
+    total = gaussian(measurement.gradient)
+    if n < 2:
+        return total, total
+    return total, total - (total - gaussian(measurement.gradient, n)) * n / (n - 1)
+
+
+def jackknife_error(measurement: Measurement, model: FluxPower) -> Array:
+    """(T, N_z, N_k) errors of the band powers in km/s; NaN if unmeasured, or measured in one region only.
+
+    The variance is the jackknife's, plus the Gaussian covariance between regions. `model` gives the
+    shape of P3D for that, and its size is fitted to the data.
+    """
+    variance = np.sum(jackknife_deviations(measurement, measurement.inverse_fisher[0]) ** 2, axis=0)
+    total, seen = gaussian_expectation(measurement, model)
+    missed = np.clip(np.einsum("att->ta", total - seen), 0, None)
+    variance += np.einsum("tab,ta->tb", fisher_roots(measurement.fisher)[1] ** 2, missed)
+    return measurement.on_nodes(np.where(can_resample(region_shares(measurement)), np.sqrt(variance), np.nan))

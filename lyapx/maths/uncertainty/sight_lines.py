@@ -5,6 +5,8 @@ With A_t the matrix that marks the pairs of row t, g_t = uᵗ A_t u / 2 and
 Cov(g_t, g_t') = Tr[A_t U A_t' U] / 2. This module averages that trace over the positions.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import j1
 
@@ -20,11 +22,29 @@ INNER_ANGLE = 0.003
 INNER_PAIRS = 1000
 
 
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The power and the weights in one radial mode.
+
+    Attributes:
+        px: (rings,) the true Px at `SightLines.theta`, in km/s.
+        density: Σ w per rad², in s/km.
+        weight: Σ w² / Σ w, in s/km.
+        excess: weight × (true − fiducial P1D).
+    """
+
+    px: Array
+    density: float
+    weight: float
+    excess: float
+
+
 class SightLines:
-    """The geometry of a survey, as far as its pair counts (T − 1,) in the θ bins tell it.
+    """The geometry of a survey, as far as its counts of forests and pairs, (T,), tell it.
 
     Attributes:
         theta: (rings,) radians, where Px is needed. The rings divide the bins and go on beyond them.
+        bin_mean: (rings, T − 1) averages a function of `theta` over each bin.
         pair_density: Pairs per rad² of separation, at small separations.
     """
 
@@ -32,11 +52,12 @@ class SightLines:
         rings = _ring_edges(theta_edges)
         self.theta = np.sqrt((rings[1:] ** 2 + rings[:-1] ** 2) / 2)
         self._areas, self._ring_areas = np.pi * np.diff(theta_edges**2), np.pi * np.diff(rings**2)
-        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs)
-        bin_of_ring = np.searchsorted(theta_edges, self.theta) - 1
-        self._ring_coverage = self._coverage[np.minimum(bin_of_ring, len(n_pairs) - 1)]
-        in_bin = bin_of_ring[:, None] == np.arange(len(n_pairs))
-        self._bin_mean = in_bin * self._ring_areas[:, None] / self._areas
+        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs[1:])
+        self._inverse_side = np.sqrt(2 * self.pair_density) / max(n_pairs[0], 1)
+        row_of_ring = np.searchsorted(theta_edges, self.theta)
+        self._ring_coverage = np.r_[1.0, self._coverage][np.minimum(row_of_ring, len(n_pairs) - 1)]
+        in_bin = row_of_ring[:, None] == np.arange(1, len(n_pairs))
+        self.bin_mean = in_bin * self._ring_areas[:, None] / self._areas
 
         step = 0.5 / rings[-1]
         k_perp = np.arange(step / 2, K_PERP_REACH, step)
@@ -45,28 +66,42 @@ class SightLines:
         # The chance that a triangle fits in the survey is the root of the product of its sides' chances.
         self._ring_modes = _annulus_transform(rings, k_perp) * np.sqrt(self._ring_coverage)[:, None]
 
-    def inflation(self, px: Array, *, density: float, weight: float, excess: float) -> Array:
-        """(T, T) Cov(g_t, g_t') / √(F_t F_t').
+    def inflation(self, mode: Mode, n_regions: int = 1) -> Array:
+        """(T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
 
-        Args:
-            px: (rings,) the true Px at `theta`, in km/s.
-            density: Σ w per rad², in s/km.
-            weight: Σ w² / Σ w, in s/km.
-            excess: weight × (true − fiducial P1D).
+        The forests have an order, and a pair belongs to the region of its first. Two pairs that share a
+        forest then have it at the same end two times in three. With one region, every term counts.
         """
-        own = 1 + excess
-        p3d = px @ self._ring_modes
-        # (own + density · P3D)² − own², over the density: the sums over three and four sight lines.
-        shared = self._measure * p3d * (2 * own + density * p3d)
-        pairs = density * (self._bin_modes * shared) @ self._bin_modes.T
-        # Two pairs with a sight line in common, each correlated along its own length; then one pair twice.
-        spokes = px @ self._bin_mean * np.sqrt(self._areas * self._coverage)
-        pairs += 2 * weight * density * np.outer(spokes, spokes)
-        pairs += np.diag(own**2 + weight**2 * px**2 @ self._bin_mean)
+        px, density, weight, own = mode.px, mode.density, mode.weight, 1 + mode.excess
+        ring_chance = self._same_region(n_regions)
+        chance = ring_chance @ self.bin_mean
+        p3d, local_p3d = np.array([px, px * ring_chance]) @ self._ring_modes
 
-        mixed = np.sqrt(weight * density) * self._bin_modes @ shared
-        alone = own**2 + weight * density * np.sum(self._ring_areas * self._ring_coverage * px**2)
-        return np.block([[alone, mixed], [mixed[:, None], pairs]])
+        # Sums over three and four sight lines. With one region: (own + density · P3D)² − own².
+        aligned = own * (p3d + local_p3d) * 2 / 3 + density * p3d * local_p3d / 2
+        opposed = own * p3d * 2 / 3 + density * p3d**2 / 2
+        pairs = density * (self._couple(aligned) + np.sqrt(np.outer(chance, chance)) * self._couple(opposed))
+        # Two pairs with a sight line in common, each correlated along its own length; then one pair twice.
+        spokes = px @ self.bin_mean * np.sqrt(self._areas * self._coverage) * (1 + chance) / 2
+        pairs += 2 * weight * density * np.outer(spokes, spokes)
+        pairs += np.diag(own**2 + weight**2 * px**2 @ self.bin_mean)
+
+        two, three = np.array([own * p3d, density * p3d * local_p3d]) * self._measure @ self._bin_modes.T
+        mixed = np.sqrt(weight * density) * ((1 + chance) * two + three)
+        neighbours = np.sum(self._ring_areas * self._ring_coverage * ring_chance * px**2)
+        return np.block([[own**2 + weight * density * neighbours, mixed], [mixed[:, None], pairs]])
+
+    def _couple(self, spectrum: Array) -> Array:
+        """(T − 1, T − 1) √(a_t a_t') ∫ dk⊥ k⊥ J0_t J0_t' spectrum / 2π, for annuli of area a."""
+        return (self._bin_modes * (self._measure * spectrum)) @ self._bin_modes.T
+
+    def _same_region(self, n_regions: int) -> Array:
+        """(rings,) the chance that two forests at each separation lie in one of n square regions."""
+        if n_regions == 1:
+            return np.ones_like(self.theta)
+        x = self.theta * self._inverse_side * np.sqrt(n_regions)
+        overlap = np.clip(1 - np.minimum(x, 2) * (4 - np.minimum(x, 2)) / np.pi, 0, None)
+        return overlap / np.maximum(self._ring_coverage, np.maximum(overlap, 1e-6))
 
 
 def _ring_edges(theta_edges: Array) -> Array:
@@ -84,7 +119,7 @@ def _coverage(theta_edges: Array, n_pairs: Array) -> tuple[float, Array]:
     """The density of close pairs per rad², and (T − 1,) the fraction of it that each bin reaches."""
     areas = np.pi * np.diff(theta_edges**2)
     inner = (theta_edges[1:] <= INNER_ANGLE) | (np.cumsum(n_pairs) - n_pairs < INNER_PAIRS)
-    density = n_pairs[inner].sum() / areas[inner].sum()
+    density = n_pairs[inner].sum() / areas[inner].sum() if inner.any() else 0.0
     return density, np.where(inner, 1.0, n_pairs / areas / (density or 1.0))
 
 

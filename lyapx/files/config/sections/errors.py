@@ -17,8 +17,9 @@ class Errors:
         "correlate",
     )
     covariance: str = option(
-        "fisher",
+        "gaussian",
         parse.choice("fisher", "gaussian", "jackknife", "bootstrap"),
-        "The covariance that P3D and fits use.",
+        "The covariance that P3D, χ² and fits use. fisher takes the forests as independent, and gives errors "
+        "that are too small. jackknife and bootstrap correct the gaussian one by the regions' scatter.",
         "convert",
     )
