@@ -50,6 +50,7 @@ def execute(action: Callable[[World], object], *, parallel: bool = False) -> int
         _report(str(error))
         return 1
     _start_log(world)
+    _name_ranks(world)
     # A communicator of its own, so that a failure cannot be matched with a collective call of the work.
     failures = World(world.comm.Dup()) if world.comm is not None else world
     try:
@@ -68,6 +69,13 @@ def _start_log(world: World) -> None:
     log = logging.getLogger("lyapx")
     log.handlers = [handler]
     log.setLevel(logging.INFO if world.is_root else logging.WARNING)
+
+
+def _name_ranks(world: World) -> None:
+    """mpiexec reports a dead rank by its process ID only. srun, used for large jobs, gives the rank."""
+    if 1 < world.size <= 16:
+        names = world.gather(f"rank {world.rank} is PID {os.getpid()}")
+        logging.getLogger("lyapx").info("%s", ", ".join(names))
 
 
 class _Formatter(logging.Formatter):

@@ -75,7 +75,9 @@ def input_checksums(config: Config, world: World, *, remember: bool = True) -> d
     checksums = {path: known[path][1] for path in stamps if known.get(path, [None])[0] == stamps[path]}
     unknown = [path for path in stamps if path not in checksums]
     mine = world.share(unknown, [stamps[path][0] for path in unknown])
-    for part in world.allgather({path: _sha256(path) for path in mine}):
+    for part in world.allgather(_checksums(mine)):
+        if isinstance(part, LyapxError):
+            raise part
         checksums.update(part)
     if unknown and remember and world.is_root:
         with atomic(cache) as partial:
@@ -99,9 +101,13 @@ def _read_cache(path: Path) -> dict[str, list]:
         return {}
 
 
-def _sha256(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise LyapxError(f"cannot read {path}: {error.strerror}") from error
+def _checksums(paths: list[str]) -> dict[str, str] | LyapxError:
+    """A failure is returned, so that all ranks can raise it."""
+    checksums = {}
+    for path in paths:
+        try:
+            with open(path, "rb") as file:
+                checksums[path] = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            return LyapxError(f"cannot read {path}: {error.strerror}")
+    return checksums

@@ -1,0 +1,124 @@
+"""The four stages in order: skip what is up to date, refuse what is not, and clear what a kill left."""
+
+import logging
+import time
+from collections.abc import Collection
+from importlib import import_module
+from pathlib import Path
+
+from lyapx.errors import LyapxError
+from lyapx.files.config import STAGES, Config
+from lyapx.files.hdf5 import PARTIAL_SUFFIX, read_header
+from lyapx.stages.freshness import Freshness, State, file_changes, ranks
+from lyapx.stages.lock import locked
+from lyapx.stages.provenance import OUTPUTS, output_path
+from lyapx.stages.world import World
+
+log = logging.getLogger("lyapx")
+
+NEEDS = {
+    "decompose": (),
+    "project": ("decompose",),
+    "correlate": ("decompose", "project"),
+    "convert": ("correlate",),
+}
+TILE_FOLDERS = {"project": "spectra/tiles", "correlate": "sums"}
+
+
+def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force: bool = False) -> None:
+    """Bring these stages up to date (collective). `force` makes them again from nothing."""
+    with locked(config.output.directory, world):
+        freshness = Freshness(config, world, remember=True)
+        # Mistakes in the input, and foreign files in the way, show before any work is done.
+        if "project" in stages:
+            freshness.inputs()
+        states = {stage: freshness.state(stage) for stage in STAGES if stage in stages}
+        world.on_root(lambda: _remove_partial_files(config.output.directory))
+        made: set[str] = set()
+        for stage, state in states.items():
+            if state.done and not force and not (stage == "convert" and "correlate" in made):
+                log.info("%s: up to date, skipped", stage)
+                continue
+            for needed in NEEDS[stage]:
+                if needed not in stages:
+                    _refuse_unless_done(needed, freshness.state(needed))
+            if state.verdict == "stale":
+                log.info("%s: %s", stage, state.reason)
+            _make(config, world, stage, force)
+            if stage == "project":
+                _check_inputs_held_still(config, world, freshness.inputs())
+            made.add(stage)
+
+
+def require(config: Config, stage: str, world: World) -> None:
+    """Raise, naming the key or file that differs, unless a stage's output is up to date (collective)."""
+    _refuse_unless_done(stage, Freshness(config, world).state(stage))
+
+
+def status(config: Config, world: World) -> dict[str, State]:
+    """The state of each stage (collective). Nothing is written."""
+    freshness = Freshness(config, world)
+    states = {stage: freshness.state(stage) for stage in STAGES}
+    if states["convert"].done and not states["correlate"].done:
+        states["convert"] = State("stale", "px.h5 has to be made again first")
+    return states
+
+
+def plan(config: Config, stages: Collection[str], *, force: bool = False) -> list[str]:
+    """Which of these stages `run` would make. Raises if one needs another that is neither done nor listed."""
+    states = status(config, World())
+    pending = [stage for stage in STAGES if stage in stages and (force or not states[stage].done)]
+    if "correlate" in pending and "convert" in stages and "convert" not in pending:
+        pending.append("convert")
+    for needed in (needed for stage in pending for needed in NEEDS[stage] if needed not in pending):
+        _refuse_unless_done(needed, states[needed])
+    return pending
+
+
+def count_tiles(config: Config, stage: str) -> int:
+    """How many tile files a stage has left on disk."""
+    if stage not in TILE_FOLDERS:
+        return 0
+    return sum(1 for _ in (config.output.directory / TILE_FOLDERS[stage]).glob("*/*.h5"))
+
+
+def _refuse_unless_done(stage: str, state: State) -> None:
+    if not state.done:
+        raise LyapxError(f"{state.reason}. Run lyapx-{stage} first, or lyapx-run")
+
+
+def _make(config: Config, world: World, stage: str, force: bool) -> None:
+    module = import_module(f"lyapx.stages.{stage}")
+    path = output_path(config, stage)
+    start = time.monotonic()
+    log.info("%s: started on %s", stage, ranks(1 if stage == "convert" else world.size))
+    if stage == "project":
+        # The index vouches for the tiles, which are about to change.
+        world.on_root(lambda: path.unlink(missing_ok=True))
+    if force and stage in TILE_FOLDERS:
+        world.on_root(lambda: module.discard(config))
+    if stage == "convert":
+        world.on_root(lambda: module.run(config, World()))
+    else:
+        module.run(config, world)
+    world.barrier()
+    log.info("%s: wrote %s in %.1f s", stage, path, time.monotonic() - start)
+
+
+def _check_inputs_held_still(config: Config, world: World, before: dict[str, str]) -> None:
+    """The index records the checksums at the end of the stage. They must be those of what was read."""
+
+    def check() -> None:
+        path = output_path(config, "project")
+        if changes := file_changes(before, read_header(path).inputs):
+            path.unlink()
+            raise LyapxError(f"the input changed while it was being read: {changes}. Run again")
+
+    world.on_root(check)
+
+
+def _remove_partial_files(directory: Path) -> None:
+    patterns = [f".{name}.*" for name in OUTPUTS.values() if "/" not in name]
+    for pattern in [*patterns, "..lyapx-*", "spectra/**/.*", "sums/**/.*"]:
+        for path in directory.glob(pattern + PARTIAL_SUFFIX):
+            path.unlink(missing_ok=True)
