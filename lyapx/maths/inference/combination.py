@@ -1,0 +1,130 @@
+"""Adding the likelihoods of independent realisations or sky regions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.maths.linalg import reciprocal
+from lyapx.maths.measurement import Measurement
+from lyapx.maths.units import Array
+from lyapx.maths.window import Window
+
+
+def check_same_bins(first: Measurement, other: Measurement, name: str) -> None:
+    """Raise an error that names the key, unless two measurements have the same bands."""
+    for (key, ours), theirs in zip(_bins(first).items(), _bins(other).values(), strict=True):
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
+            shown = [" ".join(f"{value:.7g}" for value in values) for values in (theirs, ours)]
+            raise LyapxError(f"{name} has other bins: its {key} is {shown[0]}, not {shown[1]}")
+
+
+def is_repeat(first: Measurement, other: Measurement) -> bool:
+    """Whether two measurements on the same bins are of the same data."""
+    return bool(np.linalg.norm(first.gradient - other.gradient) < 1e-4 * np.linalg.norm(first.gradient))
+
+
+def realisation(measurement: Measurement, index: int) -> Measurement:
+    """One realisation of a mock. It borrows the first one's scatter between regions."""
+    return _with_gradient(measurement, measurement.realisations[index], 1)
+
+
+def add_realisations(measurement: Measurement) -> Measurement:
+    """The sum of all the realisations that share one geometry."""
+    count = len(measurement.realisations)
+    return (
+        _with_gradient(measurement, measurement.realisations.sum(axis=0), count) if count > 1 else measurement
+    )
+
+
+def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measurement:
+    """Add independent measurements, and the realisations within each, about the first one's fiducial."""
+    first = measurements[0]
+    for i, (measurement, name) in enumerate(zip(measurements, names, strict=True)):
+        check_same_bins(first, measurement, name)
+        for earlier, earlier_name in zip(measurements[:i], names, strict=False):
+            if is_repeat(earlier, measurement):
+                raise LyapxError(f"{name} holds the same data as {earlier_name}, which would count twice")
+    parts = [_about(add_realisations(measurement), first) for measurement in measurements]
+
+    def total(name: str) -> Array:
+        return sum(getattr(part, name) for part in parts)
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    weight = total("theta_weight")
+    mean = sum(part.theta_weight * part.theta_mean for part in parts) * reciprocal(weight)
+    return replace(
+        first,
+        n_pairs=total("n_pairs"),
+        gradient=total("gradient"),
+        fisher=total("fisher"),
+        trace=total("trace"),
+        theta_weight=weight,
+        theta_mean=np.where(weight > 0, mean, first.theta_mean),
+        window=_mean_window(parts),
+        region_gradient=joined("region_gradient"),
+        region_information=joined("region_information"),
+        region_centres=joined("region_centres"),
+        realisations=total("gradient")[None],
+    )
+
+
+def _bins(measurement: Measurement) -> dict[str, Array]:
+    return {
+        "bins.z": measurement.bands.z,
+        "bins.k_par": measurement.bands.k_par,
+        "bins.theta": measurement.theta_edges,
+        "number of k∥ bands in each row (bins.k_par_limit)": measurement.n_bands,
+    }
+
+
+def _with_gradient(measurement: Measurement, gradient: Array, count: int) -> Measurement:
+    """`count` copies of the geometry, with this gradient.
+
+    Only the first realisation has sums by region. Their scatter, times √count, stands for that of all.
+    """
+    information = measurement.region_information
+    share = information * reciprocal(information.sum(axis=0))
+    scatter = measurement.region_gradient - share * measurement.gradient
+    return replace(
+        measurement,
+        n_pairs=count * measurement.n_pairs,
+        gradient=gradient,
+        fisher=count * measurement.fisher,
+        trace=count * measurement.trace,
+        theta_weight=count * measurement.theta_weight,
+        region_gradient=share * gradient + np.sqrt(count) * scatter,
+        region_information=count * information,
+        realisations=gradient[None],
+    )
+
+
+def _about(measurement: Measurement, reference: Measurement) -> Measurement:
+    """The same likelihood, expanded about the fiducial P1D of another measurement."""
+    step = np.zeros_like(measurement.gradient)
+    step[0] = measurement.fisher[0] @ measurement.window.project(
+        reference.fiducial_p1d - measurement.fiducial_p1d
+    )
+    information = measurement.region_information
+    return replace(
+        measurement,
+        gradient=measurement.gradient - step,
+        region_gradient=measurement.region_gradient
+        - step * information * reciprocal(information.sum(axis=0)),
+    )
+
+
+def _mean_window(parts: list[Measurement]) -> Window:
+    """The windows, each weighted by the information in its pairs, or in its P1D if none has pairs."""
+    rows = slice(1, None) if any(part.fisher[1:].any() for part in parts) else slice(1)
+    information = np.array([np.einsum("taa->", part.fisher[rows]) for part in parts])
+    norms = np.array([np.trace(part.window.fisher) for part in parts])
+    weights = information * reciprocal(information.sum() * norms) * norms.mean()
+    return replace(
+        parts[0].window,
+        response=np.tensordot(weights, [part.window.response for part in parts], axes=1),
+        fisher=np.tensordot(weights, [part.window.fisher for part in parts], axes=1),
+    )

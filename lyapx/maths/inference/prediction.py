@@ -1,0 +1,79 @@
+"""What a theory predicts for the measured Px bands."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.maths.linalg import reciprocal
+from lyapx.maths.measurement import Measurement
+from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
+from lyapx.maths.theory.p3d import P3D
+from lyapx.maths.units import Array
+
+
+class Predictor:
+    """The map from P3D on a fixed grid to the bands of one measurement.
+
+    J0 is averaged over the pairs of each θ bin, and the data's own window is applied in z and k∥.
+
+    Attributes:
+        angles: (n,) θ = 0 for P1D, then the mean angle in each part of each bin.
+        average: (T, n) the weight of each angle in each row.
+        hankel: (T, N⊥), which takes P3D on `k_perp_grid()` to the mean Px of each row.
+        grid: z, k⊥ and k∥, shaped to broadcast to (N⊥, len(window.z), len(window.k)).
+    """
+
+    def __init__(self, measurement: Measurement) -> None:
+        self.measurement = measurement
+        self.angles, self.average = _angular_average(measurement)
+        self.hankel = self.average @ hankel_matrix(k_perp_grid(), self.angles)
+        window = measurement.window
+        self.grid = window.z[None, :, None], k_perp_grid()[:, None, None], window.k[None, None, :]
+
+    def evaluate(self, p3d: P3D | Array) -> Array:
+        """P3D in km/s rad² on `grid`, from a function of (z, k⊥, k∥) or from values already there."""
+        shape = np.broadcast_shapes(*(axis.shape for axis in self.grid))
+        values = np.asarray(p3d(*self.grid) if callable(p3d) else p3d, dtype=float)
+        if values.ndim != 3 or any(n not in (1, full) for n, full in zip(values.shape, shape, strict=True)):
+            raise LyapxError(f"the theory must have the grid's shape, {shape}; got {values.shape}")
+        return np.broadcast_to(values, shape)
+
+    def __call__(self, p3d: P3D | Array) -> Array:
+        """(T, P) the expected band powers in km/s."""
+        values = self.evaluate(p3d)
+        cross = (self.hankel @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        cross[0] -= self.measurement.fiducial_p1d
+        return self.measurement.fiducial + self.project(cross)
+
+    def project(self, cross: Array) -> Array:
+        """(T, P) the bands of a Px given for each row on the window's grid."""
+        measurement = self.measurement
+        bands = np.zeros(measurement.gradient.shape)
+        for n_k in np.unique(measurement.n_bands[measurement.n_bands > 0]):
+            rows = measurement.n_bands == n_k
+            bands[rows] = measurement.window.project(cross[rows], int(n_k))
+        return bands
+
+
+@lru_cache(maxsize=2)
+def predictor(measurement: Measurement) -> Predictor:
+    """The Predictor of a measurement, kept for the next call."""
+    return Predictor(measurement)
+
+
+def predict(measurement: Measurement, p3d: P3D) -> Array:
+    """(T, P) the expected band powers in km/s of p3d(z, k⊥, k∥), whose arguments must broadcast."""
+    return predictor(measurement)(p3d)
+
+
+def _angular_average(measurement: Measurement) -> tuple[Array, Array]:
+    """The angles (n,), and their normalised weights in each row (T, n). An empty bin is weighted by area."""
+    theta, weight = measurement.theta_mean, measurement.theta_weight
+    weight = np.where(weight.any(axis=1, keepdims=True), weight, theta)
+    weight = weight * reciprocal(weight.sum(axis=1, keepdims=True))
+    row, part = np.nonzero(weight)
+    average = np.zeros((len(theta) + 1, len(row) + 1))
+    average[0, 0] = 1.0
+    average[row + 1, np.arange(len(row)) + 1] = weight[row, part]
+    return np.r_[0.0, theta[row, part]], average
