@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 from contextlib import suppress
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 
@@ -47,7 +47,7 @@ def make_header(
         versions=_versions(),
         ranks={**before.ranks, stage: world.size},
         timings={**before.timings, stage: round(seconds, 3)},
-        created=datetime.now(timezone.utc).isoformat(),
+        created=datetime.now(UTC).isoformat(),
         source=before.created,
     )
 
