@@ -1,0 +1,115 @@
+"""The eigenmodes S_α = T_α D_α T_αᵗ of the band derivatives (the paper's section IV C)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import qr
+
+from lyapx.maths.bands import Bands, padded_nodes
+from lyapx.maths.estimator import fourier
+from lyapx.maths.estimator.accuracy import Accuracy
+from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.signal import BandSignal
+from lyapx.maths.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The eigenvalues D (r,) of one S_α in s/km, largest magnitude first, and its eigenvectors T (cells, r)."""
+
+    values: Array
+    vectors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Every S_α on the common grid. With no `modes`, they are used whole."""
+
+    ladder: GridLadder
+    modes: list[Modes]
+
+    @property
+    def bands(self) -> Bands:
+        """The nodes that α runs over."""
+        return self.ladder.bands
+
+    @cached_property
+    def signal(self) -> BandSignal:
+        """The S_α before any truncation."""
+        return BandSignal(self.bands, self.ladder.grid)
+
+    def of(self, z: int, k: int) -> Modes:
+        """The modes of the band on nodes z and k."""
+        return self.modes[z * len(self.bands.k_par) + k]
+
+    def block(self, z: int, k: int, rows: slice, columns: slice) -> Array:
+        """S_α[rows, columns], as the estimator uses it."""
+        if not self.modes:
+            return self.signal.block(z, k, rows, columns)
+        modes = self.of(z, k)
+        return (modes.vectors[rows] * modes.values) @ modes.vectors[columns].T
+
+    def traces(self, matrix: Array, cells: slice) -> Array:
+        """(N_z, N_k) Tr X S_α, for a symmetric X on `cells`."""
+        traces = np.zeros(self.bands.shape)
+        for z in self.signal.nodes(cells, cells):
+            for k in range(len(self.bands.k_par)):
+                traces[z, k] = np.vdot(self.block(z, k, cells, cells), matrix)
+        return traces
+
+
+def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: Accuracy) -> Modes:
+    """The eigenmodes of S_α for α = `band`, cut at `e_min` and `f_norm`."""
+    z, k = divmod(band, len(ladder.bands.k_par))
+    cells = slice(0, ladder.grid.size)
+    # A band holds about two modes for each 2π of area in (v, k∥).
+    v, k_par = padded_nodes(ladder.bands.velocity), padded_nodes(ladder.bands.k_par)
+    expected = int((v[z + 2] - v[z]) * (k_par[k + 2] - k_par[k]) / np.pi)
+    matrix = signal.block(z, k, cells, cells).astype(ladder.dtype)
+    values, vectors = leading_eigenmodes(matrix, accuracy.e_min, guess=expected)
+    if accuracy.f_norm < 1:
+        vectors = cut_fourier_tails(vectors, accuracy.f_norm)
+    return Modes(values.astype(ladder.dtype), np.ascontiguousarray(vectors, ladder.dtype))
+
+
+def decompose(bands: Bands, accuracy: Accuracy) -> Basis:
+    """The modes of every band, in one process."""
+    ladder = GridLadder(bands, accuracy.single_precision)
+    signal = BandSignal(bands, ladder.grid)
+    indices = range(bands.size if accuracy.decomposes else 0)
+    return Basis(ladder, [decompose_band(ladder, signal, band, accuracy) for band in indices])
+
+
+def leading_eigenmodes(matrix: Array, fraction: float, *, guess: int) -> tuple[Array, Array]:
+    """The eigenvalues (r,) above `fraction` of the largest in magnitude, and their vectors (n, r).
+
+    Subspace iteration costs n² r, where a full decomposition costs 10 n³. The subspace grows until it
+    is a third larger than what is kept.
+    """
+    size = int(1.4 * guess) + 96
+    while True:
+        if 2 * size > len(matrix):
+            values, vectors = np.linalg.eigh(matrix)
+        else:
+            space = np.random.default_rng(0).standard_normal((len(matrix), size)).astype(matrix.dtype)
+            for _ in range(3):
+                space = qr(matrix @ space, mode="economic", check_finite=False)[0]
+            values, rotation = np.linalg.eigh(space.T @ matrix @ space)
+            vectors = space @ rotation
+        order = np.argsort(-np.abs(values))
+        kept = order[np.abs(values[order]) >= fraction * np.abs(values).max()]
+        if len(values) == len(matrix) or len(kept) <= 0.75 * size:
+            return values[kept], vectors[:, kept]
+        size = int(1.5 * size)
+
+
+def cut_fourier_tails(vectors: Array, f_norm: float) -> Array:
+    """Cut equal tails off the spectrum of each column, leaving at least `f_norm` of its squared norm."""
+    spectrum = fourier.forward(vectors.T)
+    power = np.abs(spectrum) ** 2
+    power[:, 1:-1] *= 2
+    power /= power.sum(axis=1, keepdims=True)
+    below = np.cumsum(power, axis=1)
+    tail = (1 - f_norm) / 2
+    return fourier.backward(spectrum * ((below > tail) & (below - power < 1 - tail))).T

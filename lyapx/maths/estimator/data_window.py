@@ -1,0 +1,89 @@
+"""The data's own window in z and k∥.
+
+Sky position is independent of a forest's weights, so the mean of W_I ⊗ W_J over pairs is W̄ ⊗ W̄, and a
+typical pair responds to any signal covariance S with a gradient Tr (W̄ S_α W̄) S.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.spectra import Spectra
+from lyapx.maths.units import Array, velocity_of_redshift
+from lyapx.maths.window import Window, spline_weights, theory_grid
+
+# W̄ is the mean of at most this many forests. Its noise enters only through what the hats fail to describe.
+SAMPLE_SIZE = 1000
+
+
+def window_sample(z_quasar: Array) -> Array:
+    """The sorted rows of the forests that make W̄: an even sample in quasar redshift."""
+    order = np.argsort(z_quasar, kind="stable")
+    return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_SIZE)).astype(int)])
+
+
+def total_weight(basis: Basis, parts: Iterable[Spectra]) -> Array:
+    """(cells, cells) Σ W on the whole grid."""
+    size = basis.ladder.grid.size
+    total = np.zeros((size, size))
+    for spectra in parts:
+        members, cells = np.arange(len(spectra.start)), spectra.cells(np.arange(len(spectra.start)))
+        total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][0]
+    return total
+
+
+def window_rows(basis: Basis, mean_weight: Array, band_indices: Iterable[int]) -> tuple[Array, Array]:
+    """The window's response (P, n_z, n_k) and Fisher matrix (P, P), with only the given rows filled in."""
+    bands, grid, dtype = basis.bands, basis.ladder.grid, basis.ladder.dtype
+    z, k = theory_grid(bands)
+    along_z = np.r_[spline_weights(velocity_of_redshift(z), grid.midpoints).T, basis.signal.hats].astype(
+        dtype
+    )
+    along_k = _spline_correlations(k, grid.lags)
+    weight = (mean_weight / np.abs(mean_weight).max()).astype(dtype)
+    response, fisher = np.zeros((bands.size, len(z), len(k))), np.zeros((bands.size, *bands.shape))
+    for band in band_indices:
+        by_lag = _sum_along_diagonals(along_z, _weighted_signal(basis, weight, band))
+        response[band] = by_lag[: len(z)] @ along_k.T
+        fisher[band] = by_lag[len(z) :] @ basis.signal.correlations.T
+    return response, fisher.reshape(bands.size, -1)
+
+
+def data_window(basis: Basis, response: Array, fisher: Array) -> Window:
+    """The window that all rows of `window_rows` make."""
+    return Window(basis.bands, *theory_grid(basis.bands), response, fisher)
+
+
+def _weighted_signal(basis: Basis, weight: Array, band: int) -> Array:
+    """W̄ S_α W̄."""
+    if basis.modes:
+        weighted = weight @ basis.modes[band].vectors
+        return (weighted * basis.modes[band].values) @ weighted.T
+    cells = slice(0, len(weight))
+    z, k = divmod(band, len(basis.bands.k_par))
+    rows, columns = basis.signal.support(z, cells, cells)
+    return weight[:, rows] @ basis.signal.block(z, k, rows, columns).astype(weight.dtype) @ weight[columns]
+
+
+def _sum_along_diagonals(along_z: Array, matrix: Array) -> Array:
+    """(n, cells) Σ_ab f(a + b) X_ab for each |a − b|, for n functions f on the midpoints and X symmetric."""
+    size = len(matrix)
+    sums = np.empty((len(along_z), size))
+    for parity in (0, 1):
+        # Element [j, i] is X[i − j, i + j + parity]: lag 2j + parity, and midpoint index 2i + parity.
+        sheared = np.zeros((size // 2, size - parity), matrix.dtype)
+        for j, row in enumerate(sheared):
+            row[j : size - j - parity] = matrix.diagonal(2 * j + parity)
+        sums[:, parity::2] = 2 * np.ascontiguousarray(along_z[:, parity::2]) @ sheared.T
+    sums[:, 0] /= 2
+    return sums
+
+
+def _spline_correlations(k: Array, lags: Array) -> Array:
+    """(len(k), len(lags)) ∫₀ dk/π cos(kτ) times each node's spline weight, by Gauss-Legendre."""
+    edges = np.union1d(k, np.arange(0, k[-1], 4 / lags[-1]))
+    points, weights = np.polynomial.legendre.leggauss(5)
+    half = np.diff(edges)[:, None] / 2
+    x = (edges[:-1, None] + half * (1 + points)).ravel()
+    return (spline_weights(k, x).T * (half * weights).ravel() / np.pi) @ np.cos(np.outer(x, lags))

@@ -1,0 +1,50 @@
+"""HEALPix tiles for sharing out work, and the finer patches from which jackknife regions are built."""
+
+from dataclasses import dataclass
+
+import healpy
+import numpy as np
+
+from lyapx.maths.uncertainty.regions import default_region_count, split_regions
+from lyapx.maths.units import Array
+
+FINEST_NSIDE = 2**14
+
+
+def pixels(vectors: Array, nside: int) -> Array:
+    """(n,) the nested HEALPix pixel of each unit vector (n, 3)."""
+    return healpy.vec2pix(nside, *vectors.T, nest=True)
+
+
+def nside_for(vectors: Array, n_pixels: float) -> int:
+    """The coarsest nside at which the forests occupy at least `n_pixels`."""
+    occupied, nside = np.unique(pixels(vectors, FINEST_NSIDE)), FINEST_NSIDE
+    while nside > 1 and len(occupied := np.unique(occupied // 4)) >= n_pixels:
+        nside //= 2
+    return nside
+
+
+def tile_nside(vectors: Array) -> int:
+    """An nside whose tiles hold at most about 250 forests, and are enough to balance a few ranks."""
+    n = len(vectors)
+    return nside_for(vectors, max(n / 250, min(32, n / 16)))
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The patch (n,) of each forest, the region (patches,) of each patch, and their RA and declination."""
+
+    patch: Array
+    region_of_patch: Array
+    centres: Array
+
+    @classmethod
+    def of(cls, vectors: Array, weights: Array, n_regions: int | None) -> "Regions":
+        """Compact regions of similar weight. The patches do not depend on `n_regions`, so sums can be reused."""
+        n = len(vectors)
+        nside = nside_for(vectors, min(1500, max(n / 6, min(n / 2, 100))))
+        numbers, patch = np.unique(pixels(vectors, nside), return_inverse=True)
+        centres = np.array(healpy.pix2vec(nside, numbers, nest=True)).T
+        labels = split_regions(centres, np.bincount(patch, weights), n_regions or default_region_count(n))
+        x, y, z = (np.bincount(labels[patch], weights * component) for component in vectors.T)
+        return cls(patch, labels, np.c_[np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])

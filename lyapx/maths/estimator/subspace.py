@@ -1,0 +1,132 @@
+"""The few functions that a k∥ band needs on one stretch of the grid.
+
+On a frame of cells A that holds a forest, and the cells B where its partners lie, every S_α of one k∥
+node is S_α[A, B] ≈ Q s_α Pᵗ. The orthonormal Q and P are shared by all z nodes, so the stack of them has
+several times fewer columns than the stack of eigenmodes from which they are made.
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.spectra import offsets
+from lyapx.maths.units import Array
+
+# Frames start and end on multiples of this many km/s, so that many forests share each one.
+FRAME_QUANTUM = 5000.0
+FRAME_CACHE_BYTES = 600e6
+
+
+def principal_columns(matrix: Array, tolerance: float) -> Array:
+    """(n, r) the left singular vectors of a matrix (n, m) with singular values above `tolerance`; r ≥ 1."""
+    if matrix.shape[1] < matrix.shape[0]:
+        vectors = matrix @ principal_columns(matrix.T, tolerance)
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-30)
+    wide = matrix.astype(float)
+    # Pivoted Cholesky strips the null space cheaply, and leaves a small eigenproblem.
+    factor, pivots, rank, _ = lapack.dpstrf((wide @ wide.T).T, tol=tolerance**2 / 100, lower=1, overwrite_a=1)
+    if rank == 0:
+        return np.zeros((len(matrix), 1), matrix.dtype)
+    tall = np.empty((len(matrix), rank))
+    tall[pivots - 1] = np.tril(factor[:, :rank])
+    values, vectors = np.linalg.eigh(tall.T @ tall)
+    kept = values >= min(tolerance**2, values[-1])
+    return (tall @ (vectors[:, kept] / np.sqrt(values[kept]))).astype(matrix.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The stacked functions of the first k∥ bands on some cells, and the S_α that end on them.
+
+    Attributes:
+        cells: Where the functions are sampled.
+        nodes: The z nodes that matter there.
+        functions: (cells, Σ r), with band k in columns edges[k] … edges[k + 1].
+        signal: For each k∥ band, s_α (len(nodes), columns of Q, r).
+    """
+
+    cells: slice
+    nodes: range
+    functions: Array
+    edges: Array
+    signal: list[Array]
+
+    @classmethod
+    def stacked(cls, cells: slice, nodes: range, functions: list[Array], signal: list[Array]) -> "Side":
+        """From one block of functions and one s_α for each k∥ band."""
+        edges = offsets(np.array([block.shape[2] for block in signal]))
+        return cls(cells, nodes, np.concatenate(functions, axis=1), edges, signal)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.functions.nbytes + sum(block.nbytes for block in self.signal)
+
+
+class Frame:
+    """Q on `cells`, and P on `partner_cells` for as many bands as pairs have needed so far."""
+
+    def __init__(self, basis: Basis, cells: slice, partner_cells: slice, tolerance: float) -> None:
+        self.basis, self.tolerance = basis, tolerance
+        nodes = basis.signal.nodes(cells, partner_cells)
+        own_nodes = basis.signal.nodes(cells, cells)
+        functions, signal = [], []
+        for k in range(len(basis.bands.k_par)):
+            modes = [basis.of(z, k) for z in nodes]
+            scaled = [mode.vectors[cells] * (mode.values / mode.values[0]) for mode in modes]
+            functions.append(principal_columns(np.concatenate(scaled, axis=1), tolerance))
+            reduced = [(functions[-1].T @ basis.of(z, k).vectors[cells], basis.of(z, k)) for z in own_nodes]
+            signal.append(np.array([(vectors * mode.values) @ vectors.T for vectors, mode in reduced]))
+        self.own = Side.stacked(cells, own_nodes, functions, signal)
+        empty = np.zeros((partner_cells.stop - partner_cells.start, 0), basis.ladder.dtype)
+        self._partner = Side(partner_cells, nodes, empty, np.zeros(1, int), [])
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.own.nbytes + self._partner.nbytes
+
+    def partner(self, n_k: int) -> Side:
+        """P and s_α for at least the first `n_k` bands."""
+        side = self._partner
+        if len(side.signal) < n_k:
+            functions, signal = zip(*map(self._partner_band, range(len(side.signal), n_k)), strict=True)
+            self._partner = Side.stacked(
+                side.cells, side.nodes, [side.functions, *functions], [*side.signal, *signal]
+            )
+        return self._partner
+
+    def _partner_band(self, k: int) -> tuple[Array, Array]:
+        own = self.own.functions[:, self.own.edges[k] : self.own.edges[k + 1]]
+        modes = [self.basis.of(z, k) for z in self._partner.nodes]
+        rows = np.array(
+            [(own.T @ m.vectors[self.own.cells] * m.values) @ m.vectors[self._partner.cells].T for m in modes]
+        )
+        scaled = rows / np.array([mode.values[0] for mode in modes])[:, None, None]
+        functions = principal_columns(scaled.reshape(-1, rows.shape[2]).T, self.tolerance)
+        return functions, rows @ functions
+
+
+class Frames:
+    """Makes frames on demand, and keeps those used last. A forest's frame depends on that forest alone."""
+
+    def __init__(self, basis: Basis, tolerance: float) -> None:
+        self.basis, self.tolerance = basis, tolerance
+        self.quantum = max(8, round(FRAME_QUANTUM / basis.ladder.grid.step))
+        self._frames: OrderedDict[tuple[int, int], Frame] = OrderedDict()
+
+    def holding(self, cells: slice) -> Frame:
+        """The frame for a forest on `cells`, whose partners start no earlier than it does."""
+        ladder = self.basis.ladder
+        start = cells.start // self.quantum * self.quantum
+        stop = min(-(-cells.stop // self.quantum) * self.quantum, ladder.grid.size)
+        if (start, stop) not in self._frames:
+            while sum(frame.nbytes for frame in self._frames.values()) > FRAME_CACHE_BYTES:
+                self._frames.popitem(last=False)
+            partners = slice(max(start - ladder.levels[-1].margin, 0), ladder.grid.size)
+            self._frames[start, stop] = Frame(self.basis, slice(start, stop), partners, self.tolerance)
+        self._frames.move_to_end((start, stop))
+        return self._frames[start, stop]

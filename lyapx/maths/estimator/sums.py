@@ -1,0 +1,134 @@
+"""Raw sums over forests and pairs. They add, and are turned into a measurement once."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lyapx.maths.bands import Bands
+from lyapx.maths.estimator.accuracy import Accuracy
+from lyapx.maths.estimator.contraction import Terms
+from lyapx.maths.estimator.signal import Power1D, checked_power
+from lyapx.maths.estimator.truncation import fisher_mask
+from lyapx.maths.measurement import Measurement
+from lyapx.maths.units import Array
+from lyapx.maths.window import Window
+
+THETA_PARTS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """The rows of a result: the θ edges (T,) in radians, and how many k∥ bands (T,) each row measures."""
+
+    bands: Bands
+    theta_edges: Array
+    n_bands: Array
+
+    @classmethod
+    def of(cls, bands: Bands, theta_edges: Array, *, limit_k: bool, pixel_width: float) -> "Binning":
+        """Leave out bands beyond the Nyquist frequency π / `pixel_width`, and if `limit_k` those without signal."""
+        sampled = max(1, int(np.sum(bands.k_par <= np.pi / pixel_width)))
+        counts = bands.counts_with_signal(theta_edges) if limit_k else np.full(len(theta_edges), sampled)
+        return cls(bands, theta_edges, np.minimum(counts, sampled))
+
+    @property
+    def measured(self) -> Array:
+        """(T, P) whether each row measures each band."""
+        return np.array([self.bands.first(n_k) for n_k in self.n_bands])
+
+
+@dataclass(eq=False)
+class Sums:
+    """Sums for T rows, in total and for each of several patches of sky.
+
+    Attributes:
+        n_pairs: (T,).
+        gradient: (realisations, T, N_z, N_k).
+        fisher: (T, N_z, N_k, N_z, N_k).
+        trace: (N_z, N_k) Σ Tr W S_α.
+        coverage: (T, N_z) the pairs with any two pixels under each z hat.
+        theta_weight, theta_moment: (T − 1, THETA_PARTS) Σ w and Σ w θ of the pairs.
+        patch_gradient, patch_information: (patches, T, N_z, N_k) the first realisation's gradient,
+            and the diagonal of the Fisher matrix.
+    """
+
+    n_pairs: Array
+    gradient: Array
+    fisher: Array
+    trace: Array
+    coverage: Array
+    theta_weight: Array
+    theta_moment: Array
+    patch_gradient: Array
+    patch_information: Array
+
+    @classmethod
+    def zeros(cls, binning: Binning, n_realisations: int, n_patches: int) -> "Sums":
+        """Nothing summed yet."""
+        rows, shape = len(binning.theta_edges), binning.bands.shape
+        return cls(
+            np.zeros(rows, np.int64),
+            np.zeros((n_realisations, rows, *shape)),
+            np.zeros((rows, *shape, *shape)),
+            np.zeros(shape),
+            np.zeros((rows, shape[0]), np.int64),
+            *np.zeros((2, rows - 1, THETA_PARTS)),
+            *np.zeros((2, n_patches, rows, *shape)),
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        """Every sum, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def add_terms(self, rows: Array, patch: int, terms: Terms) -> None:
+        """Add one forest's terms, with one slot for each of the distinct `rows`."""
+        z, k = slice(terms.nodes.start, terms.nodes.stop), slice(terms.data.shape[2])
+        self.gradient[:, rows, z, k] += np.moveaxis(terms.data, -1, 0)
+        self.patch_gradient[patch, rows, z, k] += terms.data[..., 0]
+        self.patch_information[patch, rows, z, k] += np.einsum("szkzk->szk", terms.fisher)
+        for row, fisher in zip(rows, terms.fisher, strict=True):
+            self.fisher[row, z, k, z, k] += fisher
+
+    def add(self, other: "Sums", patches: Array) -> None:
+        """Add other sums, whose patches go to `patches` here."""
+        for name, values in other.arrays().items():
+            if name.startswith("patch"):
+                np.add.at(getattr(self, name), patches, values)
+            else:
+                getattr(self, name)[...] += values
+
+    def measurement(
+        self, binning: Binning, accuracy: Accuracy, p1d: Power1D, window: Window, region_centres: Array
+    ) -> Measurement:
+        """The measurement, with these patches as its regions."""
+        bands, edges = binning.bands, binning.theta_edges
+        # Truncated modes reach a little beyond their hats, which must not pass for a measurement.
+        live = np.repeat(self.coverage > 0, len(bands.k_par), axis=1)
+
+        def flat(values: Array) -> Array:
+            return values.reshape(len(values), *live.shape) * live
+
+        fisher = self.fisher.reshape(*live.shape, bands.size) * (live[:, :, None] & live[:, None, :])
+        fiducial = np.zeros(live.shape)
+        fiducial[0] = checked_power(p1d, bands.z, bands.k_par).ravel()
+        centres = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(THETA_PARTS) + 0.5) / THETA_PARTS)
+        return Measurement(
+            bands=bands,
+            theta_edges=edges,
+            n_pairs=self.n_pairs,
+            n_bands=binning.n_bands,
+            gradient=flat(self.gradient)[0],
+            fisher=(fisher + fisher.mT) / 2 * fisher_mask(bands, accuracy.f_z, accuracy.f_k),
+            fiducial=fiducial,
+            fiducial_p1d=np.array(checked_power(p1d, window.z, window.k)),
+            trace=self.trace.ravel() * live[0],
+            theta_weight=self.theta_weight,
+            theta_mean=np.divide(
+                self.theta_moment, self.theta_weight, out=centres, where=self.theta_weight > 0
+            ),
+            window=window,
+            region_gradient=flat(self.patch_gradient),
+            region_information=flat(self.patch_information),
+            region_centres=region_centres,
+            realisations=flat(self.gradient),
+        )

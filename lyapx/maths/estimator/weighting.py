@@ -1,0 +1,181 @@
+"""Inverse-covariance weighting of one forest: from δ to u = Rᵗ C⁻¹ δ and W = Rᵗ C⁻¹ R."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs, orth, qr, solve_triangular
+from scipy.ndimage import gaussian_filter1d
+
+from lyapx.errors import LyapxError
+from lyapx.maths.bands import hats
+from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.grid import COARSENING, Level
+from lyapx.maths.estimator.response import PixelWindows, response
+from lyapx.maths.estimator.signal import FiducialSignal, Power1D, checked_power
+from lyapx.maths.estimator.spectra import Spectra, pack
+from lyapx.maths.estimator.stencil import Stencil
+from lyapx.maths.forest import Forest
+from lyapx.maths.units import Array
+
+# Weights never assume less noise than this, so that a noiseless forest has an invertible covariance.
+NOISE_FLOOR = 1e-7
+# Above this noise variance, C is conditioned well enough for float32.
+SINGLE_PRECISION_NOISE = 1e-3
+# The wavenumbers (s/km) at which the fiducial power may be cut. Forests that pick the same one share S.
+K_CUTS = 0.1 * 2.0 ** (np.arange(-6, 9) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedForest:
+    """What the pair sums need of one forest.
+
+    Attributes:
+        levels: u and W on each level of the grid.
+        noise_bias: (N_z, N_k) what the true noise adds to ⟨uᵗ S_α u⟩, beyond the noise in the weights.
+        z_weight: (N_z,) the forest's rough large-scale weight under each z hat.
+    """
+
+    levels: list[Spectra]
+    noise_bias: Array
+    z_weight: Array
+
+
+class Weighting:
+    """Weights forests with C = R S_fid Rᵗ + N, marginalising their continuum polynomials and templates.
+
+    `noise_smoothing` is the σ in km/s of a Gaussian that smooths the N in C.
+    """
+
+    def __init__(self, basis: Basis, p1d: Power1D, *, noise_smoothing: float = 0.0) -> None:
+        self.basis, self.p1d, self.noise_smoothing = basis, p1d, noise_smoothing
+        bands = basis.bands
+        self._power_at_cuts = checked_power(p1d, bands.z, 0.9 * K_CUTS).max(axis=0)
+        self._large_scale_power, smallest = checked_power(p1d, bands.z, np.array([1e-3, bands.k_reach()])).T
+        self._smallest_power = smallest.min()
+        self._signals: dict[tuple[float, type], FiducialSignal] = {}
+
+    def __call__(self, forest: Forest) -> WeightedForest:
+        ladder = self.basis.ladder
+        windows = PixelWindows(forest)
+        true_noise = np.minimum(forest.noise[forest.usable], 1e20)
+        noise = np.maximum(self._smoothed(forest) if self.noise_smoothing else true_noise, NOISE_FLOOR)
+        dtype = ladder.dtype if noise.min() > SINGLE_PRECISION_NOISE else np.float64
+        factor = self._cholesky(forest, windows, noise, dtype)
+        pixel_response = response(windows, ladder.grid, dtype)
+
+        templates, delta = _templates_and_residual(forest, noise)
+        white, upper = _whiten(factor, pixel_response, np.c_[templates, delta].astype(dtype))
+        nuisance = qr(upper[:, : templates.shape[1]], mode="economic", check_finite=False)[0]
+        white_data = upper[:, templates.shape[1] :]
+        # Infinite prior variance projects the whitened templates out.
+        overlap = white.T @ nuisance
+        data = white.T @ white_data - overlap @ (nuisance.T @ white_data)
+        weight = _gram(white, pixel_response)
+        weight -= np.dot(overlap, overlap.T.copy())
+
+        noise_bias = np.zeros(self.basis.bands.shape)
+        if not np.array_equal(noise, true_noise):
+            gain = solve_triangular(factor, white - nuisance @ overlap.T, trans="T", lower=True)
+            excess = gain.T @ (gain * (true_noise - noise).astype(dtype)[:, None])
+            noise_bias = self.basis.traces(excess, pixel_response.columns)
+        weight, data = weight.astype(ladder.dtype, copy=False), data.astype(ladder.dtype, copy=False)
+        levels = [_on_level(level, pixel_response.offset, weight, data) for level in ladder.levels]
+        return WeightedForest(levels, noise_bias, self._z_weight(windows, noise))
+
+    def _smoothed(self, forest: Forest) -> Array:
+        """The noise of the usable pixels, smoothed. Outliers such as sky lines keep their own."""
+        usable = forest.usable
+        noise = np.minimum(forest.noise, 1e20)
+        typical = usable & (noise <= 10 * np.median(noise[usable]))
+        sigma = self.noise_smoothing / np.median(forest.pixel_width)
+        total, count = gaussian_filter1d([np.where(typical, noise, 0), typical * 1.0], sigma, mode="constant")
+        return np.divide(total, count, out=noise, where=typical)[usable]
+
+    def _fiducial(self, windows: PixelWindows, noise: Array, dtype: type) -> FiducialSignal:
+        """S_fid, up to where the pixels stop seeing it, aliased or not."""
+        single = self.basis.ladder.single_precision
+        floor = min(np.min(noise * windows.width), self._smallest_power) * (1e-3 if single else 1e-5)
+        unseen = self._power_at_cuts * windows.envelope(0.9 * K_CUTS) <= floor
+        beyond_pixels = 0.9 * K_CUTS >= max(0.089, np.pi / windows.width.min())
+        k_cut = K_CUTS[np.argmax(unseen | beyond_pixels | (K_CUTS[-1] == K_CUTS))]
+        if (k_cut, dtype) not in self._signals:
+            attenuation = 90.0 if dtype is np.float32 else 120.0
+            self._signals[k_cut, dtype] = FiducialSignal(
+                self.p1d, self.basis.bands, k_cut, dtype, attenuation
+            )
+        return self._signals[k_cut, dtype]
+
+    def _cholesky(self, forest: Forest, windows: PixelWindows, noise: Array, dtype: type) -> Array:
+        """L, lower triangular with L Lᵗ = C."""
+        signal = self._fiducial(windows, noise, dtype)
+        source_response = response(windows, signal.grid, dtype)
+        covariance = source_response.sandwich(signal.block(source_response.columns))
+        covariance.ravel()[:: len(noise) + 1] += noise
+        upper, failure = get_lapack_funcs("potrf", (covariance,))(covariance.T, overwrite_a=True)
+        if failure:
+            raise LyapxError(
+                f"the covariance of forest {forest.id} is not positive definite: "
+                "is the fiducial P1D smooth in z and k?"
+            )
+        return upper.T
+
+    def _z_weight(self, windows: PixelWindows, noise: Array) -> Array:
+        nodes = self.basis.bands.velocity
+        power = np.interp(windows.velocity, nodes, self._large_scale_power) + noise * windows.width
+        return hats(nodes, windows.velocity) @ (windows.width / power)
+
+
+def _templates_and_residual(forest: Forest, noise: Array) -> tuple[Array, Array]:
+    """Independent templates (n, r), and δ (n, realisations) without its best fit to them.
+
+    The fit changes nothing in exact arithmetic. Made in float64, it keeps a large offset out of float32.
+    """
+    usable = forest.usable
+    velocity = forest.velocity[usable]
+    shapes = np.zeros((len(velocity), 0))
+    if forest.continuum_order is not None:
+        x = (velocity - velocity.mean()) / max(np.ptp(velocity) / 2, 1.0)
+        shapes = np.polynomial.legendre.legvander(x, forest.continuum_order)
+    if forest.templates is not None:
+        shapes = np.c_[shapes, forest.templates[:, usable].T]
+    scale = np.sqrt(noise + 0.1)[:, None]
+    shapes = shapes[:, np.any(shapes != 0, axis=0)] / scale
+    delta = np.atleast_2d(forest.delta)[:, usable].T / scale
+    if shapes.size:
+        shapes = orth(shapes / np.linalg.norm(shapes, axis=0), rcond=1e-9)
+    return shapes * scale, (delta - shapes @ (shapes.T @ delta)) * scale
+
+
+def _whiten(factor: Array, pixel_response: Stencil, vectors: Array) -> tuple[Array, Array]:
+    """L⁻¹ R and L⁻¹ vectors. L⁻¹ R is zero above R's band, which block substitution exploits."""
+    invert = get_lapack_funcs("trtri", (factor,))
+    extra = vectors.shape[1]
+    white = np.concatenate([vectors, pixel_response.dense], axis=1)
+    for rows, columns in pixel_response.blocks:
+        block = white[rows, : extra + columns.stop]
+        residual = block - factor[rows, : rows.start] @ white[: rows.start, : extra + columns.stop]
+        np.matmul(invert(factor[rows, rows].T)[0].T, residual, out=block)
+    return white[:, extra:], white[:, :extra]
+
+
+def _gram(white: Array, pixel_response: Stencil) -> Array:
+    """Xᵗ X for X = L⁻¹ R, each strip of columns from the first row in which it is not zero."""
+    size = white.shape[1]
+    gram = np.empty((size, size), white.dtype)
+    for left in range(0, size, 96):
+        top = next(rows.start for rows, columns in pixel_response.blocks if columns.stop > left)
+        strip = slice(left, left + 96)
+        np.matmul(white[top:, strip].T, white[top:, : strip.stop], out=gram[strip, : strip.stop])
+        gram[:left, strip] = gram[strip, :left].T
+    return gram
+
+
+def _on_level(level: Level, start: int, weight: Array, data: Array) -> Spectra:
+    """Dᵗ W D and Dᵗ u, where D interpolates from the level's cells to the fine ones."""
+    first, size = level.extent(np.array([start]), np.array([len(weight)]))
+    if level.factor > 1:
+        taps = COARSENING(np.arange(-level.margin, level.margin + 1) / level.factor).astype(weight.dtype)
+        starts = (first + np.arange(size[0])) * level.factor - level.margin - start
+        coarsen = Stencil(np.broadcast_to(taps, (size[0], len(taps))), starts).within(len(weight))
+        weight, data = coarsen.sandwich(weight), coarsen.times(data)
+    return Spectra(first, size, pack(weight), data)
