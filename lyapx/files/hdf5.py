@@ -27,6 +27,10 @@ _JSON_FIELDS = ("settings", "inputs", "versions", "ranks", "timings")
 class DamagedFileError(LyapxError):
     """A file is missing, truncated or corrupt, and can be made again."""
 
+    def __init__(self, message: str, path: Path | str | None = None) -> None:
+        super().__init__(message)
+        self.path = None if path is None else Path(path)
+
 
 @dataclass(frozen=True)
 class Header:
@@ -126,7 +130,7 @@ def put(group: h5py.Group, name: str, array: ArrayLike, units: str = "") -> h5py
 def open_file(path: Path | str, kind: str | None = None) -> Iterator[h5py.File]:
     """Read a file of this kind (None: any). Damage, even if met inside the block, raises DamagedFileError."""
     if not os.path.exists(path):
-        raise DamagedFileError(f"{path} is missing")
+        raise DamagedFileError(f"{path} is missing", path)
     try:
         # NERSC's home and community file systems have no flock.
         with h5py.File(path, "r", locking=False) as file:
@@ -135,7 +139,8 @@ def open_file(path: Path | str, kind: str | None = None) -> Iterator[h5py.File]:
     except (PermissionError, IsADirectoryError) as error:
         raise LyapxError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from error
     except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
-        raise DamagedFileError(f"{path} is truncated or corrupt: {' '.join(str(error).split())}") from error
+        detail = " ".join(str(error).split())
+        raise DamagedFileError(f"{path} is truncated or corrupt: {detail}", path) from error
 
 
 def _check_identity(file: h5py.File, path: Path | str, kind: str | None) -> None:

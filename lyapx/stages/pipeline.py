@@ -2,13 +2,14 @@
 
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import STAGES, Config
-from lyapx.files.hdf5 import PARTIAL_SUFFIX, read_header
+from lyapx.files.hdf5 import PARTIAL_SUFFIX, DamagedFileError, read_header
 from lyapx.stages.freshness import Freshness, State, file_changes, ranks
 from lyapx.stages.lock import locked
 from lyapx.stages.provenance import OUTPUTS, output_path
@@ -100,9 +101,24 @@ def _make(config: Config, world: World, stage: str, force: bool) -> None:
     if stage == "convert":
         world.on_root(lambda: module.run(config, World()))
     else:
-        module.run(config, world)
+        with _repairable(config):
+            module.run(config, world)
     world.barrier()
     log.info("%s: wrote %s in %.1f s", stage, path, time.monotonic() - start)
+
+
+@contextmanager
+def _repairable(config: Config) -> Iterator[None]:
+    """Remove a tile that proves damaged, and the index that vouches for it, so that a rerun makes it anew."""
+    try:
+        yield
+    except DamagedFileError as error:
+        for stage, folder in TILE_FOLDERS.items():
+            if error.path is not None and error.path.is_relative_to(config.output.directory / folder):
+                output_path(config, stage).unlink(missing_ok=True)
+                error.path.unlink(missing_ok=True)
+                raise LyapxError(f"{error}. Run lyapx-run or lyapx-submit again to repair it") from error
+        raise
 
 
 def _check_inputs_held_still(config: Config, world: World, before: dict[str, str]) -> None:
