@@ -13,7 +13,8 @@ from lyapx.files.config import Config, load_config
 from lyapx.files.job_script import job_script, log_folder
 from lyapx.stages import pipeline
 from lyapx.stages.ingest import input_files
-from lyapx.stages.lock import holder
+from lyapx.stages.lock import locked
+from lyapx.stages.world import World
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,24 +38,23 @@ def _submit(args: argparse.Namespace) -> None:
     elif args.print:
         print("\n".join(scripts.values()), end="")
     else:
-        _check_before_queueing(config, scripts)
-        log_folder(config).mkdir(parents=True, exist_ok=True)
+        _prepare(config, scripts)
         job = None
         for stage, script in scripts.items():
             job = _sbatch(stage, script, after=job)
             print(f"{stage}: job {job}, log {log_folder(config) / f'{stage}-{job}.log'}", flush=True)
 
 
-def _check_before_queueing(config: Config, scripts: dict[str, str]) -> None:
-    """Mistakes that would otherwise show only after hours in the queue."""
+def _prepare(config: Config, scripts: dict[str, str]) -> None:
+    """Make the log folder, and find mistakes that would otherwise show only after hours in the queue."""
     if "project" in scripts:
         input_files(config)
     if config.slurm.setup and not config.slurm.setup.is_file():
         raise LyapxError(f"slurm.setup: {config.slurm.setup} does not exist")
-    if running := holder(config.output.directory):
-        raise LyapxError(f"another run is using {config.output.directory} ({running})")
     if shutil.which("sbatch") is None:
         raise LyapxError("sbatch was not found. Use --print to see the scripts, or lyapx-run without Slurm")
+    with locked(config.output.directory, World()):
+        log_folder(config).mkdir(exist_ok=True)
 
 
 def _sbatch(stage: str, script: str, after: str | None) -> str:

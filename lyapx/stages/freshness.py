@@ -21,7 +21,7 @@ _DELTAS = "input.deltas"
 
 @dataclass(frozen=True)
 class State:
-    verdict: Literal["done", "missing", "stale"]
+    verdict: Literal["done", "missing", "stale", "damaged"]
     reason: str
 
     @property
@@ -73,7 +73,7 @@ class Freshness:
             header = read_header(path)
             verify(path)
         except DamagedFileError as error:
-            return State("stale", str(error))
+            return State("damaged", str(error))
         if changes := _setting_changes(header.settings, self._config.settings(stage)):
             return State("stale", f"{path} was made with other settings: {changes}")
         if stage == "convert" and self._px_was_replaced(header):

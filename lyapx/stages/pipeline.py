@@ -1,5 +1,6 @@
 """The four stages in order: skip what is up to date, refuse what is not, and clear what a kill left."""
 
+import itertools
 import logging
 import time
 from collections.abc import Collection, Iterator
@@ -43,8 +44,10 @@ def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force
             for needed in NEEDS[stage]:
                 if needed not in stages:
                     _refuse_unless_done(needed, freshness.state(needed))
-            if state.verdict == "stale":
+            if state.verdict in ("stale", "damaged"):
                 log.info("%s: %s", stage, state.reason)
+            if state.verdict == "damaged" and world.is_root:
+                _set_aside(output_path(config, stage))
             _make(config, world, stage, force)
             if stage == "project":
                 _check_inputs_held_still(config, world, freshness.inputs())
@@ -86,6 +89,13 @@ def count_tiles(config: Config, stage: str) -> int:
 def _refuse_unless_done(stage: str, state: State) -> None:
     if not state.done:
         raise LyapxError(f"{state.reason}. Run lyapx-{stage} first, or lyapx-run")
+
+
+def _set_aside(path: Path) -> None:
+    """A file that cannot be read cannot be shown to be lyapx's own, so it is kept under another name."""
+    names = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    log.warning("the unreadable %s is kept as %s", path.name, kept)
 
 
 def _make(config: Config, world: World, stage: str, force: bool) -> None:
