@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import chdtrc
+from scipy.special import chdtrc, eval_legendre
 
 from lyapx.errors import LyapxError
 from lyapx.maths.inference.grid import transverse_scale
@@ -19,7 +19,8 @@ from lyapx.maths.units import Array
 BAO_SCALES = ("alpha_par", "alpha_perp")
 BAO_RANGE = (0.7, 1.3)
 BAO_BROADBAND = 3
-# Broadband terms are powers of k̃ / (k̃ + this), in s/km: the middle of the BAO range.
+BROADBAND_PRIOR = 0.2
+# Broadband terms are polynomials in k̃ / (k̃ + this), in s/km: the middle of the BAO range.
 BROADBAND_PIVOT = 1.5e-3
 
 log = logging.getLogger("lyapx")
@@ -80,6 +81,7 @@ def fit(
     model: FluxPower | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     broadband: int | None = None,
+    broadband_prior: float = BROADBAND_PRIOR,
 ) -> Fit:
     """Fit parameters of the model to all the bands that a spectrum has left.
 
@@ -87,13 +89,14 @@ def fit(
         model: The starting point, and the values of the fixed parameters. Default: the spectrum's fiducial.
         priors: The mean and σ of a Gaussian, by parameter.
         broadband: The number of broadband powers. Default: three if a BAO scale is free, else none.
+        broadband_prior: The σ of each broadband term, as a fraction of the smooth power; may be infinite.
     """
     start, priors = model or spectrum.source.model, priors or {}
     names = tuple(parameters.split() if isinstance(parameters, str) else parameters)
     check_parameters(start, names, priors)
     if broadband is None:
         broadband = BAO_BROADBAND if set(names) & set(BAO_SCALES) else 0
-    spectrum = without_broadband(spectrum, broadband)
+    spectrum = without_broadband(spectrum, broadband, broadband_prior)
     dof = spectrum.dof + len(priors) - len(names)
     if dof < 0:
         raise LyapxError(f"only {spectrum.dof} independent bands are left, too few to fit {', '.join(names)}")
@@ -109,7 +112,7 @@ def fit(
     first = np.clip([start.parameters[name] for name in names], *bounds)
     if not np.isfinite(residuals(first)).all():
         raise LyapxError(f"the model is not finite at its starting values, {start.parameters}")
-    result = least_squares(residuals, first, bounds=bounds, x_scale="jac", ftol=1e-10, max_nfev=300)
+    result = least_squares(residuals, first, bounds=bounds, x_scale="jac", ftol=1e-9, max_nfev=300)
     covariance, determined = pseudo_inverse(result.jac.T @ result.jac)
     _check_result(names, result.x, determined, result.success)
     source = spectrum.source
@@ -126,11 +129,14 @@ def fit(
     )
 
 
-def without_broadband(spectrum: Spectrum, n_powers: int) -> Spectrum:
-    """Marginalise the terms P_smooth xⁱ μ^2j, with x = k̃ / (k̃ + pivot), i = 1…n_powers and j = 0, 1, 2.
+def without_broadband(spectrum: Spectrum, n_powers: int, prior: float) -> Spectrum:
+    """Marginalise the terms P_smooth x L_i(2x − 1) L_ℓ(μ̃), for i < n_powers and ℓ = 0, 2, 4.
 
-    P_smooth is the fiducial P3D without its wiggles. The terms with i = 0 are those of the bias and β.
+    P_smooth is the fiducial P3D without its wiggles, L a Legendre polynomial, and x = k̃ / (k̃ + pivot).
+    They vanish on large scales, where the bias and β are defined.
     """
+    if n_powers < 0 or not prior > 0:
+        raise LyapxError(f"broadband must be 0 or more, and its prior above 0; got {n_powers} and {prior}")
     if not n_powers:
         return spectrum
     model, predictor, likelihood = spectrum.source.model, spectrum.source.predictor, spectrum.likelihood
@@ -140,12 +146,15 @@ def without_broadband(spectrum: Spectrum, n_powers: int) -> Spectrum:
     k = np.hypot(k_par, k_perp / transverse_scale(model.cosmology, z))
     x, mu = k / (k + BROADBAND_PIVOT), k_par / k
     nothing = likelihood.whitened(predictor(0 * smooth))
-    templates = [
-        likelihood.whitened(predictor(smooth * x**i * mu ** (2 * j))) - nothing
-        for i in range(1, n_powers + 1)
-        for j in range(3)
-    ]
-    return replace(spectrum, likelihood=likelihood.without(np.transpose(templates)))
+    radial = [smooth * x * eval_legendre(i, 2 * x - 1) for i in range(n_powers)]
+    angular = [eval_legendre(ell, mu) for ell in (0, 2, 4)]
+    templates = np.transpose(
+        [likelihood.whitened(predictor(r * a)) - nothing for r in radial for a in angular]
+    )
+    likelihood = (
+        likelihood.without(templates) if np.isinf(prior) else likelihood.with_nuisance(prior * templates)
+    )
+    return replace(spectrum, likelihood=likelihood)
 
 
 def check_parameters(

@@ -89,6 +89,11 @@ class Likelihood:
         spanning = templates[:, independent_columns(templates)]
         return self._rotated(spanning, slice(spanning.shape[1], None))
 
+    def with_nuisance(self, templates: Array) -> "Likelihood":
+        """Integrate over the amplitudes of whitened templates (m, r), each with a unit Gaussian prior."""
+        count = templates.shape[1]
+        return self._extended(np.zeros(count))._rotated(np.r_[templates, np.eye(count)], slice(count, None))
+
     def with_prior(self, chosen: Array, mean: Array, width: Array) -> "Likelihood":
         """Multiply by Gaussians on the Δp that are `chosen`. All three arrays are (n,)."""
         rows = np.zeros((chosen.sum(), len(chosen)))
@@ -112,13 +117,7 @@ class Likelihood:
         templates = np.zeros((self.dof + contaminant.dof, len(bands)))
         templates[: self.dof, np.searchsorted(bands, self.bands)] = self.design
         templates[self.dof :, np.searchsorted(bands, contaminant.bands)] = contaminant.design
-        padding = np.zeros((contaminant.dof, 0))
-        return replace(
-            self,
-            data=np.r_[self.data, contaminant.data],
-            design=block_diag(self.design, padding),
-            response=block_diag(self.response, padding),
-        ).without(templates)
+        return self._extended(contaminant.data).without(templates)
 
     def compressed(self) -> "Likelihood":
         """Drop the combinations of y that no band affects."""
@@ -126,6 +125,12 @@ class Likelihood:
         if len(spanning) == self.dof:
             return self
         return self._rotated(self.design[:, spanning], slice(len(spanning)))
+
+    def _extended(self, data: Array) -> "Likelihood":
+        """With further data, on which no band has any effect."""
+        padding = np.zeros((len(data), 0))
+        design, response = block_diag(self.design, padding), block_diag(self.response, padding)
+        return replace(self, data=np.r_[self.data, data], design=design, response=response)
 
     def _with_design(self, design: Array) -> "Likelihood":
         live = design.any(axis=0)

@@ -30,6 +30,8 @@ class Predictor:
         self.hankel = self.average @ hankel_matrix(k_perp_grid(), self.angles)
         window = measurement.window
         self.grid = window.z[None, :, None], k_perp_grid()[:, None, None], window.k[None, None, :]
+        self._projector = window.projector(len(measurement.bands.k_par))
+        self._narrowing = _narrowing(measurement, self._projector)
 
     def evaluate(self, p3d: P3D | Array) -> Array:
         """P3D in km/s rad² on `grid`, from a function of (z, k⊥, k∥) or from values already there."""
@@ -48,11 +50,9 @@ class Predictor:
 
     def project(self, cross: Array) -> Array:
         """(T, P) the bands of a Px given for each row on the window's grid."""
-        measurement = self.measurement
-        bands = np.zeros(measurement.gradient.shape)
-        for n_k in np.unique(measurement.n_bands[measurement.n_bands > 0]):
-            rows = measurement.n_bands == n_k
-            bands[rows] = measurement.window.project(cross[rows], int(n_k))
+        bands = cross.reshape(len(cross), -1) @ self._projector.T
+        for rows, matrix in self._narrowing:
+            bands[rows] = bands[rows] @ matrix.T
         return bands
 
 
@@ -65,6 +65,14 @@ def predictor(measurement: Measurement) -> Predictor:
 def predict(measurement: Measurement, p3d: P3D) -> Array:
     """(T, P) the expected band powers in km/s of p3d(z, k⊥, k∥), whose arguments must broadcast."""
     return predictor(measurement)(p3d)
+
+
+def _narrowing(measurement: Measurement, projector: Array) -> list[tuple[Array, Array]]:
+    """The rows that lack some k∥ bands, each set with the matrix (P, P) from all the bands to theirs."""
+    counts = measurement.n_bands
+    short = np.unique(counts[counts < len(measurement.bands.k_par)])
+    inverse = np.linalg.solve(projector @ projector.T, projector).T
+    return [(counts == n_k, measurement.window.projector(int(n_k)) @ inverse) for n_k in short]
 
 
 def _angular_average(measurement: Measurement) -> tuple[Array, Array]:

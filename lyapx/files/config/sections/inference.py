@@ -1,10 +1,37 @@
 """The model of P3D, the conversion to it, and fits."""
 
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
+from typing import Any
 
 from lyapx.files.config import parsers as parse
-from lyapx.files.config.options import option
+from lyapx.files.config.options import Parser, option
+from lyapx.files.config.words import split_words
+from lyapx.maths.theory.p3d import LINEAR_PARAMETERS, NONLINEAR_COEFFICIENTS
+from lyapx.maths.units import Array
+
+_COEFFICIENTS = tuple(dict.fromkeys(name for names in NONLINEAR_COEFFICIENTS.values() for name in names))
+_PARAMETER = parse.choice(*LINEAR_PARAMETERS, *_COEFFICIENTS)
+_IN_S_PER_KM = "It is in s/km, about 1/100 of its value in h/Mpc"
+
+
+def _coefficient(meaning: str, *, scale: bool = False) -> Any:
+    parser = parse.optional(parse.positive(1e4) if scale else parse.number(-100, 100), "default")
+    return option("default", parser, meaning + (", in h/Mpc." if scale else "."), "convert")
+
+
+def _nodes(parser: Parser, meaning: str) -> Any:
+    return option("auto", parse.optional(parser, "auto"), meaning, "convert")
+
+
+def _read_priors(typed: str, folder: Path) -> tuple[tuple[str, float, float], ...]:
+    words = [] if typed.lower() == "none" else split_words(typed)
+    if len(words) % 3 or len(set(words[::3])) < len(words) // 3:
+        raise ValueError("expected a name, a mean and a width for each parameter, such as: beta 1.4 0.2")
+    parsers = (_PARAMETER, parse.number(), parse.positive())
+    columns = ([parser.read(word, folder) for word in words[i::3]] for i, parser in enumerate(parsers))
+    return tuple(zip(*columns, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +59,79 @@ class Model:
     beta_evolution: float = option("0", parse.number(-20, 20), "Power of 1 + z in β.", "convert")
     alpha_par: float = option("1", parse.number(0.5, 2), "Radial BAO scale α∥.", "convert")
     alpha_perp: float = option("1", parse.number(0.5, 2), "Transverse BAO scale α⊥.", "convert")
+    k_nl: float | None = _coefficient("mcdonald2003: scale of non-linear growth", scale=True)
+    a_nl: float | None = _coefficient("mcdonald2003: its exponent")
+    k_p: float | None = _coefficient("Both models: scale of pressure smoothing", scale=True)
+    a_p: float | None = _coefficient("mcdonald2003: its exponent")
+    k_v0: float | None = _coefficient("mcdonald2003: scale of velocity smoothing", scale=True)
+    a_v0: float | None = _coefficient("mcdonald2003: its exponent")
+    k_v1: float | None = _coefficient("mcdonald2003: where that scale starts to grow", scale=True)
+    a_v1: float | None = _coefficient("mcdonald2003: the exponent of its growth")
+    q1: float | None = _coefficient("arinyo2015: coefficient of Δ²")
+    q2: float | None = _coefficient("arinyo2015: coefficient of Δ⁴")
+    k_v: float | None = _coefficient("arinyo2015: scale of velocity smoothing", scale=True)
+    a_v: float | None = _coefficient("arinyo2015: its exponent in q")
+    b_v: float | None = _coefficient("arinyo2015: its exponent in μ")
+
+    def __post_init__(self) -> None:
+        for name in _COEFFICIENTS:
+            if getattr(self, name) is not None and name not in NONLINEAR_COEFFICIENTS[self.nonlinear]:
+                raise ValueError(f"{name} is not a coefficient of nonlinear = {self.nonlinear}")
 
 
 @dataclass(frozen=True, eq=False)
 class Convert:
-    """From Px to P3D."""
+    """From Px to P3D, and to other kinds of band. Fits on those use the same nodes."""
 
-    use_p1d: bool = option("no", parse.boolean(), "Whether the P1D row enters P3D.", "convert")
+    use_p1d: bool = option("no", parse.boolean(), "Whether the P1D row enters p3d.h5.", "convert")
+    also: tuple[str, ...] = option(
+        "none",
+        parse.several(parse.choice("polar", "multipoles", "xi")),
+        "Further groups of p3d.h5: P3D′(z, k̃, μ̃), Legendre multipoles, the correlation function.",
+        "convert",
+    )
+    z: Array | None = _nodes(
+        parse.numbers(0, 9), "z nodes of P3D′ and multipoles; one will do. auto: bins.z."
+    )
+    k: Array | None = _nodes(
+        parse.numbers(0, 0.2, count=(2, 500), hint=_IN_S_PER_KM),
+        "Their k̃ nodes in s/km. auto: bins.k_par, continued to cover P3D.",
+    )
+    mu: Array | None = _nodes(parse.numbers(0, 1), "μ̃ nodes of P3D′. auto: five from 0 to 1.")
+    ell: Array | None = _nodes(
+        parse.checked(parse.numbers(0, 20), lambda ell: not (ell % 2).any(), "expected even numbers"),
+        "Orders of the multipoles. auto: 0 2 4.",
+    )
+    delta_v: Array | None = _nodes(
+        parse.numbers(0, 1e5, count=(2, 500)), "Δv nodes of ξ in km/s. auto: what the k∥ bands resolve."
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """What lyapx-fit varies, and on which bands."""
 
-    parameters: tuple[str, ...] = option("bias beta", parse.several(parse.text()), "The free parameters.")
-    k_max: float = option(
-        "0.005",
-        parse.positive(0.2, hint="k_max is in s/km, about 1/100 of its value in h/Mpc"),
-        "Largest k̃ fitted, in s/km.",
+    parameters: tuple[str, ...] = option("bias beta", parse.several(_PARAMETER), "The free parameters.")
+    space: str = option(
+        "px", parse.choice("px", "p3d", "polar"), "The bands that are fitted: Px, P3D, or P3D′(z, k̃, μ̃)."
     )
+    k_max: float = option("0.005", parse.positive(0.2, hint=_IN_S_PER_KM), "Largest k̃ fitted, in s/km.")
     use_p1d: bool = option("no", parse.boolean(), "Whether the P1D row is fitted too.")
+    zero_modes: bool = option(
+        "no", parse.boolean(), "Whether to fit the bands at k∥ = 0 and k⊥ = 0, or to marginalise them."
+    )
+    broadband: int | None = option(
+        "auto",
+        parse.keywords(parse.integer(0, 10), auto=None, none=0),
+        "Number of powers of k̃ in the smooth terms that are marginalised. auto: 3 if an α is free, else 0.",
+    )
+    broadband_prior: float = option(
+        "0.2",
+        parse.keywords(parse.positive(), none=inf),
+        "The σ of each of those terms, as a fraction of the smooth power. none: a flat prior.",
+    )
+    priors: tuple[tuple[str, float, float], ...] = option(
+        "none",
+        Parser(_read_priors, "list of name, mean, width"),
+        "Gaussian priors on free parameters, such as: beta 1.4 0.2, bias_evolution 2.9 0.5.",
+    )

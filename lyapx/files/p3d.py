@@ -1,0 +1,73 @@
+"""p3d.h5: the P3D likelihood, and the measurement that it was made from."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from lyapx.files import px
+from lyapx.files.config import parse_config
+from lyapx.files.hdf5 import Header, create, open_file, put, read_header
+from lyapx.files.models import default_flux_power, flux_power
+from lyapx.maths.inference.grid import COMOVING_UNITS, LABEL_UNITS
+from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.theory.linear import LinearPower
+
+_LINEAR_Q = np.geomspace(1e-6, 1e3, 4000)  # h/Mpc
+
+
+def write_p3d(path: Path, p3d: Spectrum, others: list[Spectrum], header: Header) -> None:
+    """Write P3D at the root, and each other kind of band in a group of its name."""
+    source = p3d.source
+    with create(path, "p3d", header) as file:
+        file.attrs.update(covariance=source.covariance, sideband_subtracted=source.sideband is not None)
+        for spectrum in (p3d, *others):
+            group = file if spectrum is p3d else file.create_group(spectrum.kind)
+            _store_bands(group, spectrum)
+            # That of Px is large, and follows from the measurement.
+            if spectrum.kind != "px":
+                _store_likelihood(group, spectrum)
+        px.store(file.create_group("measurement"), source.measurement)
+        if source.sideband is not None:
+            px.store(file.create_group("sideband"), source.sideband)
+        put(file, "linear_power", [_LINEAR_Q, source.model.linear(_LINEAR_Q)], "h/Mpc, (Mpc/h)^3")
+
+
+def read_source(path: Path) -> Source:
+    """All that a p3d.h5 was made from. It needs no other file."""
+    header = read_header(path, "p3d")
+    section = parse_config(header.config).model
+    model = flux_power(replace(section, linear_power=None, linear_power_z=default_flux_power().linear.z))
+    with open_file(path, "p3d") as file:
+        if section.linear_power is not None:
+            q, power = file["linear_power"][()]
+            model = replace(model, linear=LinearPower(q, power, section.linear_power_z))
+        sideband = px.load(file["sideband"]) if "sideband" in file else None
+        return Source(
+            px.load(file["measurement"]), model, file.attrs["covariance"], sideband, header.blinding
+        )
+
+
+def _store_bands(group: h5py.Group, spectrum: Spectrum) -> None:
+    grid, units = spectrum.grid, spectrum.units
+    group.attrs.update(axes=" ".join(grid.axes), dof=spectrum.dof)
+    for name, nodes in grid.axes.items():
+        put(group, name, nodes, LABEL_UNITS[name])
+    if "theta" in grid.axes:
+        put(group, "theta_edges", grid.theta_edges, "rad")
+    for name, label in grid.labels.items():
+        put(group, f"labels/{name}", label, LABEL_UNITS[name])
+    put(group, "comoving_factor", grid.comoving_factor, units and f"{COMOVING_UNITS[grid.kind]} / ({units})")
+    for name in ("fiducial", "power", "error"):
+        put(group, name, getattr(spectrum, name), units)
+
+
+def _store_likelihood(group: h5py.Group, spectrum: Spectrum) -> None:
+    likelihood, units, size = spectrum.likelihood, spectrum.units, spectrum.fiducial.size
+    gradient, fisher = np.zeros(size), np.zeros((size, size))
+    gradient[likelihood.bands] = likelihood.gradient
+    fisher[np.ix_(likelihood.bands, likelihood.bands)] = likelihood.fisher
+    put(group, "gradient", gradient.reshape(spectrum.grid.shape), units and f"({units})^-1")
+    put(group, "fisher", fisher, units and f"({units})^-2")

@@ -1,0 +1,73 @@
+"""Px at one redshift, for codes that evaluate their theory there and window it in k∥ alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.linalg import reciprocal
+from lyapx.maths.units import Array
+from lyapx.maths.window import spline_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """The A bins in θ and M bands in k∥ that are measured at a z node. The mean of `power` is window · Px(z).
+
+    A band averages over the redshifts around its node. It has been divided by the factor, close to 1,
+    by which that changes a power that evolves as the fiducial model does.
+
+    Attributes:
+        rows: (A,) the rows of the measurement; P1D is not among them.
+        k_par: (M,) the nodes in s/km.
+        measured: (A, M). The other three are zero where it is false.
+        power: (A, M) in km/s.
+        covariance: (A, M, M) within each θ bin.
+        window: (A, M, len(k)) on the measurement's `window.k`. Each row sums to 1.
+    """
+
+    z: float
+    rows: Array
+    k_par: Array
+    measured: Array
+    power: Array
+    covariance: Array
+    window: Array
+
+
+def redshift_slices(cross: Spectrum) -> list[Slice]:
+    """One slice for each z node at which some pairs are measured."""
+    predictor = cross.source.predictor
+    fiducial = np.tensordot(predictor.hankel, predictor.evaluate(cross.source.model), axes=1)
+    nodes = np.flatnonzero(cross.measured[1:].any(axis=(0, 2)))
+    return [_slice(cross, node, fiducial) for node in nodes]
+
+
+def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
+    measured = cross.measured
+    rows = 1 + np.flatnonzero(measured[1:, node].any(axis=1))
+    n_k = 1 + np.flatnonzero(measured[rows, node].any(axis=0))[-1]
+    chosen = rows, node, slice(n_k)
+    window = np.array([_window(cross, row, node, fiducial[row])[:n_k] for row in rows])
+    scale = measured[chosen] * reciprocal(window.sum(axis=2))
+    position = (np.cumsum(measured) - 1).reshape(measured.shape)[chosen]
+    covariance = cross.covariance[position[:, :, None], position[:, None, :]]
+    return Slice(
+        z=float(cross.axes["z"][node]),
+        rows=rows,
+        k_par=cross.axes["k_par"][:n_k],
+        measured=measured[chosen],
+        power=np.nan_to_num(cross.power[chosen]) * scale,
+        covariance=covariance * scale[:, :, None] * scale[:, None, :],
+        window=window * scale[:, :, None],
+    )
+
+
+def _window(cross: Spectrum, row: int, node: int, fiducial: Array) -> Array:
+    """(N_k, len(k)) the response to Px at the node, if its size evolves as that of `fiducial` (z, k)."""
+    measurement = cross.source.measurement
+    window, bands = measurement.window, measurement.bands
+    at_node = spline_weights(np.log1p(window.z), np.log1p(bands.z))[node] @ fiducial
+    evolution = fiducial @ at_node / (at_node @ at_node) if at_node.any() else np.ones(len(window.z))
+    projector = window.projector(int(measurement.n_bands[row])).reshape(*bands.shape, *fiducial.shape)
+    return np.einsum("mzk,z->mk", projector[node], evolution)

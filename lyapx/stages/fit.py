@@ -1,0 +1,56 @@
+"""Fit the flux model to a run, and write fit.h5."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from lyapx.files.config import Config
+from lyapx.files.fit import write_fit
+from lyapx.files.hdf5 import read_header
+from lyapx.maths.inference.fitting import Fit, check_parameters, fit
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.stages import pipeline
+from lyapx.stages.convert import convert, load_source
+from lyapx.stages.provenance import make_header, output_path
+from lyapx.stages.world import World
+
+
+def run(config: Config, world: World, px_path: Path | None = None, output: Path | None = None) -> Fit:
+    """Fit the run's px.h5, or another one. By default fit.h5 is written beside it (serial)."""
+    start = time.monotonic()
+    if px_path is None:
+        pipeline.require(config, "correlate", world)
+        px_path = output_path(config, "correlate")
+    output = output or px_path.with_name("fit.h5")
+    if output.exists():
+        read_header(output, "fit")  # Refuses to replace any other kind of file.
+    source = load_source(config, px_path)
+    priors = {name: (mean, width) for name, mean, width in config.fit.priors}
+    check_parameters(source.model, config.fit.parameters, priors)
+    bands = fitted_bands(config, Spectrum.of(source))
+    result = fit(
+        bands,
+        config.fit.parameters,
+        priors=priors,
+        broadband=config.fit.broadband,
+        broadband_prior=config.fit.broadband_prior,
+    )
+    before = read_header(px_path)
+    header = make_header(config, "fit", world, blinding=source.blinding, seconds=time.monotonic() - start)
+    write_fit(
+        output, result, replace(header, settings=before.settings, inputs=before.inputs, source=before.created)
+    )
+    return result
+
+
+def fitted_bands(config: Config, cross: Spectrum) -> Spectrum:
+    """What [fit] leaves of a Px spectrum, as the kind of band that it names."""
+    options = config.fit
+    spectrum = cross if options.use_p1d else cross.without_p1d()
+    if options.space != "px":
+        spectrum = convert(config, spectrum, "p3d")
+    if not options.zero_modes:
+        spectrum = spectrum.without_zero_modes()
+    if options.space == "polar":
+        spectrum = convert(config, spectrum, "polar")
+    return spectrum.cut(options.k_max)
