@@ -16,7 +16,7 @@ from lyapx.maths.units import Array
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """The eigenvalues D (r,) of one S_α in s/km, largest magnitude first, and its eigenvectors T (cells, r)."""
+    """The eigenvalues D (r,) of one S_α in s/km, largest magnitude first, and its vectors T (cells, r)."""
 
     values: Array
     vectors: Array
@@ -59,15 +59,19 @@ class Basis:
         return traces
 
 
+def expected_modes(bands: Bands, band: int) -> int:
+    """Roughly how many modes a band holds: two for each 2π of its area in (v, k∥)."""
+    z, k = divmod(band, len(bands.k_par))
+    v, k_par = padded_nodes(bands.velocity), padded_nodes(bands.k_par)
+    return int((v[z + 2] - v[z]) * (k_par[k + 2] - k_par[k]) / np.pi)
+
+
 def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: Accuracy) -> Modes:
     """The eigenmodes of S_α for α = `band`, cut at `e_min` and `f_norm`."""
     z, k = divmod(band, len(ladder.bands.k_par))
     cells = slice(0, ladder.grid.size)
-    # A band holds about two modes for each 2π of area in (v, k∥).
-    v, k_par = padded_nodes(ladder.bands.velocity), padded_nodes(ladder.bands.k_par)
-    expected = int((v[z + 2] - v[z]) * (k_par[k + 2] - k_par[k]) / np.pi)
-    matrix = signal.block(z, k, cells, cells).astype(ladder.dtype)
-    values, vectors = leading_eigenmodes(matrix, accuracy.e_min, guess=expected)
+    matrix: Array = signal.block(z, k, cells, cells).astype(ladder.dtype)
+    values, vectors = leading_eigenmodes(matrix, accuracy.e_min, guess=expected_modes(ladder.bands, band))
     if accuracy.f_norm < 1:
         vectors = cut_fourier_tails(vectors, accuracy.f_norm)
     return Modes(values.astype(ladder.dtype), np.ascontiguousarray(vectors, ladder.dtype))

@@ -21,21 +21,11 @@ BATCH_ELEMENTS = 400_000
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbours:
+class Forests:
     """The spectra, on one level, of the catalogue `rows` (sorted)."""
 
     rows: Array
     spectra: Spectra
-
-
-@dataclass(frozen=True, eq=False)
-class Owners:
-    """Forests (catalogue `rows`) with their finest spectra, their noise bias (n, N_z, N_k) and sky patch."""
-
-    rows: Array
-    spectra: Spectra
-    noise_bias: Array
-    patches: Array
 
 
 class Correlator:
@@ -55,21 +45,17 @@ class Correlator:
         reduces = basis.modes and accuracy.subspace_tolerance > 0
         self._frames = Frames(basis, accuracy.subspace_tolerance) if reduces else None
 
-    def partners_by_level(self, pairs: Pairs) -> dict[int, Array]:
-        """The sorted catalogue rows that these pairs need on each level."""
-        levels = self.row_level[pairs.row]
-        return {int(level): np.unique(pairs.partner[levels == level]) for level in np.unique(levels)}
-
     def add(
         self,
         sums: Sums,
-        owners: Owners,
+        owners: Forests,
+        patches: Array,
         pairs: Pairs,
-        neighbours: Mapping[int, Neighbours],
+        neighbours: Mapping[int, Forests],
         *,
         with_self: bool,
     ) -> None:
-        """Add the pairs, and if `with_self` each owner with itself."""
+        """Add the pairs to their owners' `patches`, and if `with_self` each owner with itself."""
         self._count(sums, pairs)
         first, last = (
             np.searchsorted(pairs.owner, owners.rows),
@@ -84,9 +70,9 @@ class Correlator:
                 continue
             contraction = self._contraction(owners.spectra, i, n_own, n_cross)
             if with_self:
-                self._add_self(sums, owners, i, *contraction.with_itself())
+                self._add_self(sums, owners.rows[i], patches[i], *contraction.with_itself())
             for count in np.unique(n_k):
-                self._add_pairs(sums, owners.patches[i], contraction, owned.where(n_k == count), neighbours)
+                self._add_pairs(sums, patches[i], contraction, owned.where(n_k == count), neighbours)
 
     def _summed(
         self, spectra: Spectra, members: Array, slots: Array, factor: int
@@ -108,15 +94,14 @@ class Correlator:
             return DirectContraction(self.basis, cells, weight, data, n_own)
         return SubspaceContraction(self._frames.holding(cells), cells, weight, data, n_own, n_cross)
 
-    def _add_self(self, sums: Sums, owners: Owners, index: int, terms: Terms, traces: Array) -> None:
+    def _add_self(self, sums: Sums, row: int, patch: int, terms: Terms, traces: Array) -> None:
         """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
         bands = slice(terms.nodes.start, terms.nodes.stop), slice(traces.shape[1])
-        expected = traces + owners.noise_bias[index][bands]
-        halved = Terms(terms.nodes, (terms.data - expected[..., None]) / 2, terms.fisher / 2)
-        sums.add_terms(np.zeros(1, int), owners.patches[index], halved)
+        halved = Terms(terms.nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
+        sums.add_terms(np.zeros(1, int), patch, halved)
         sums.trace[bands] += traces
         sums.n_pairs[0] += 1
-        sums.coverage[0] += self._under_hats(self.extent[owners.rows[[index]]])[0]
+        sums.coverage[0] += self._under_hats(self.extent[[row]])[0]
 
     def _add_pairs(
         self,
@@ -124,7 +109,7 @@ class Correlator:
         patch: int,
         contraction: SubspaceContraction | DirectContraction,
         pairs: Pairs,
-        neighbours: Mapping[int, Neighbours],
+        neighbours: Mapping[int, Forests],
     ) -> None:
         """Add one forest's pairs, in rows that all measure the same bands."""
         rows, slots = np.unique(pairs.row, return_inverse=True)

@@ -29,7 +29,7 @@ class Pairs:
     theta: Array
     row: Array
 
-    def where(self, kept: Array) -> "Pairs":
+    def where(self, kept: Array | slice) -> "Pairs":
         """The pairs that a mask or slice picks."""
         return Pairs(self.owner[kept], self.partner[kept], self.theta[kept], self.row[kept])
 
@@ -45,6 +45,7 @@ class PairFinder:
         start: (n,) where each forest starts. The catalogue's order breaks ties.
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
+        rows: The sorted rows that take part.
     """
 
     vectors: Array
@@ -52,10 +53,11 @@ class PairFinder:
     quasar: Array
     plates: Array
     theta_edges: Array
+    rows: Array
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.vectors)
+        return KDTree(self.vectors[self.rows])
 
     @cached_property
     def _precedence(self) -> Array:
@@ -65,7 +67,7 @@ class PairFinder:
         """The sorted rows that may lie within the last θ edge of any of the owners."""
         centre = self.vectors[owners].mean(axis=0)
         radius = np.linalg.norm(self.vectors[owners] - centre, axis=1).max() + chord(self.theta_edges[-1])
-        return np.array(self._tree.query_ball_point(centre, radius + 1e-9, return_sorted=True), dtype=int)
+        return self.rows[self._tree.query_ball_point(centre, radius + 1e-9, return_sorted=True)]
 
     def owned_by(self, owners: Array) -> Pairs:
         """The pairs that belong to these sorted rows."""

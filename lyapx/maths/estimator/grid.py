@@ -7,11 +7,14 @@ import numpy as np
 from scipy.signal import kaiser_beta
 from scipy.special import i0
 
+from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
 from lyapx.maths.units import Array
 
 # Room beyond the outer z nodes for the wings of a pixel's window, in km/s.
 WINDOW_MARGIN = 2500.0
+# The paper's bands take 1280 cells, and DESI's P1D to its Nyquist frequency about 5000.
+MAX_CELLS = 16384
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Grid:
 
     @classmethod
     def covering(cls, bands: Bands, step: float, interpolator: Interpolator, spare: int = 0) -> "Grid":
-        """The grid that holds the window of any pixel between the outer z nodes, plus `spare` cells a side."""
+        """The grid for the window of any pixel between the outer z nodes, plus `spare` cells a side."""
         first, last = bands.velocity[[0, -1]]
         margin = int(np.ceil(WINDOW_MARGIN / step)) + interpolator.half_width + spare + 2
         size = int(np.ceil((last - first) / step)) + 2 * margin
@@ -133,12 +136,31 @@ class GridLadder:
     @cached_property
     def grid(self) -> Grid:
         """The finest level."""
-        return Grid.covering(self.bands, self._step, self._interpolator, self.levels[-1].margin)
+        grid = Grid.covering(self.bands, self._step, self._interpolator, self.levels[-1].margin)
+        if grid.size > MAX_CELLS:
+            raise LyapxError(
+                f"z from {self.bands.z[0]:g} to {self.bands.z[-1]:g} with k_par up to "
+                f"{self.bands.k_par[-1]:g} s/km needs a grid of {grid.size} cells, over {MAX_CELLS}. Lower "
+                "the last k_par node, space the z nodes more widely, or split their range over several runs"
+            )
+        return grid
+
+    def cells_for(self, length: Array) -> Array:
+        """Roughly how many of the finest cells a forest covers, for its length in km/s."""
+        return np.ceil((length + 500) / self.grid.step).astype(int) + 2 * self._interpolator.half_width
 
     @property
     def dtype(self) -> type:
         """The type in which W, u and the eigenmodes are stored."""
         return np.float32 if self.single_precision else np.float64
+
+    def stored_bytes(self, size: Array, n_realisations: int, level: int | None = None) -> Array:
+        """What W and u take on one level (default: all), for forests of `size` of the finest cells."""
+        total = np.zeros(len(size), np.int64)
+        for chosen in self.levels if level is None else [self.levels[level]]:
+            cells = chosen.extent(np.zeros_like(size), size)[1]
+            total += cells * (cells + 1 + 2 * n_realisations) // 2
+        return total * np.dtype(self.dtype).itemsize
 
     def level_for(self, n_k: int) -> int:
         """The index of the coarsest level that serves `n_k` bands."""

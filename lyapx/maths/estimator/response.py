@@ -74,11 +74,11 @@ def _turn(phase: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _taper(interpolator: Interpolator, length: int) -> tuple[Array, Array]:
-    """The frequencies (radians per cell) of `length` cells that the kernel lets through, and its transform."""
+def _taper(interpolator: Interpolator, length: int, dtype: type) -> tuple[Array, Array]:
+    """The frequencies (radians per cell) of `length` cells that the kernel passes, and its transform."""
     stop = 1 - 0.5 / interpolator.oversampling
     frequency = 2 * np.pi / length * np.arange(min(int(stop * length) + 3, length))
-    return frequency, interpolator.transform(frequency)
+    return frequency.astype(dtype), interpolator.transform(frequency).astype(dtype)
 
 
 def response(windows: PixelWindows, grid: Grid, dtype: type) -> Stencil:
@@ -96,7 +96,7 @@ def response(windows: PixelWindows, grid: Grid, dtype: type) -> Stencil:
     position = (windows.velocity - grid.origin) / grid.step
     starts = np.floor(position).astype(int) + 1 - width // 2
 
-    frequency, taper = (values.astype(dtype) for values in _taper(grid.interpolator, length))
+    frequency, taper = _taper(grid.interpolator, length, dtype)
     shift = _turn(np.outer((starts - position).astype(dtype), frequency))
     spectrum = np.conj(windows(frequency / grid.step)) * taper * shift
     # Sampling on the cells folds what lies beyond their Nyquist frequency back below it.

@@ -9,6 +9,8 @@ from lyapx.maths.uncertainty.regions import default_region_count, split_regions
 from lyapx.maths.units import Array
 
 FINEST_NSIDE = 2**14
+MAX_TILE_FORESTS = 500
+MAX_TILE_BYTES = 200e6
 
 
 def pixels(vectors: Array, nside: int) -> Array:
@@ -30,6 +32,24 @@ def tile_nside(vectors: Array) -> int:
     return nside_for(vectors, max(n / 250, min(32, n / 16)))
 
 
+def sky_order(vectors: Array) -> Array:
+    """(n,) the order in which the forests of any nested HEALPix pixel follow one another."""
+    return np.argsort(pixels(vectors, FINEST_NSIDE), kind="stable")
+
+
+def tile_edges(vectors: Array, nbytes: Array, nside: int | None) -> Array:
+    """(tiles + 1,) where each tile starts among forests in `sky_order` that take `nbytes` (n,) each.
+
+    A tile is a HEALPix pixel, or an equal part of one that would be too large to hold in memory.
+    """
+    starts = np.unique(pixels(vectors, nside or tile_nside(vectors)), return_index=True)[1]
+    counts = np.diff(np.r_[starts, len(vectors)])
+    load = np.maximum(np.add.reduceat(nbytes, starts) / MAX_TILE_BYTES, counts / MAX_TILE_FORESTS)
+    parts = np.minimum(np.ceil(load).astype(int), counts)
+    edges = [start + count * np.arange(n) // n for start, count, n in zip(starts, counts, parts, strict=True)]
+    return np.r_[np.concatenate(edges), len(vectors)]
+
+
 @dataclass(frozen=True, eq=False)
 class Regions:
     """The patch (n,) of each forest, the region (patches,) of each patch, and their RA and declination."""
@@ -38,9 +58,14 @@ class Regions:
     region_of_patch: Array
     centres: Array
 
+    @property
+    def region(self) -> Array:
+        """(n,) the region of each forest."""
+        return self.region_of_patch[self.patch]
+
     @classmethod
     def of(cls, vectors: Array, weights: Array, n_regions: int | None) -> "Regions":
-        """Compact regions of similar weight. The patches do not depend on `n_regions`, so sums can be reused."""
+        """Compact regions of similar weight. The patches are the same for any `n_regions`."""
         n = len(vectors)
         nside = nside_for(vectors, min(1500, max(n / 6, min(n / 2, 100))))
         numbers, patch = np.unique(pixels(vectors, nside), return_inverse=True)

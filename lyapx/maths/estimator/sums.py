@@ -26,7 +26,7 @@ class Binning:
 
     @classmethod
     def of(cls, bands: Bands, theta_edges: Array, *, limit_k: bool, pixel_width: float) -> "Binning":
-        """Leave out bands beyond the Nyquist frequency π / `pixel_width`, and if `limit_k` those without signal."""
+        """Leave out bands beyond k∥ = π / `pixel_width` (Nyquist), and if `limit_k` those with no signal."""
         sampled = max(1, int(np.sum(bands.k_par <= np.pi / pixel_width)))
         counts = bands.counts_with_signal(theta_edges) if limit_k else np.full(len(theta_edges), sampled)
         return cls(bands, theta_edges, np.minimum(counts, sampled))
@@ -88,6 +88,12 @@ class Sums:
         self.patch_information[patch, rows, z, k] += np.einsum("szkzk->szk", terms.fisher)
         for row, fisher in zip(rows, terms.fisher, strict=True):
             self.fisher[row, z, k, z, k] += fisher
+
+    def subtract_noise_bias(self, binning: Binning, bias: Array, patches: Array) -> None:
+        """Take from row 0 half of each forest's bias (n, N_z, N_k) in uᵗ S_α u."""
+        half = bias / 2 * binning.measured[0].reshape(binning.bands.shape)
+        self.gradient[:, 0] -= half.sum(axis=0)
+        np.subtract.at(self.patch_gradient[:, 0], patches, half)
 
     def add(self, other: "Sums", patches: Array) -> None:
         """Add other sums, whose patches go to `patches` here."""

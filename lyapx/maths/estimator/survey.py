@@ -9,7 +9,7 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
 from lyapx.maths.estimator.basis import Basis, decompose
-from lyapx.maths.estimator.correlator import Correlator, Neighbours, Owners
+from lyapx.maths.estimator.correlator import Correlator, Forests
 from lyapx.maths.estimator.data_window import data_window, total_weight, window_rows
 from lyapx.maths.estimator.geometry import PairFinder, unit_vectors
 from lyapx.maths.estimator.signal import Power1D
@@ -67,15 +67,16 @@ def measure(
     correlator = Correlator(basis, accuracy, binning, extent, z_weight)
     vectors = unit_vectors(*np.array([(forest.ra, forest.dec) for forest in forests]).T)
     ids = np.array([forest.id for forest in forests])
-    finder = PairFinder(vectors, levels[0].start, ids, np.zeros((len(rows), 0), int), binning.theta_edges)
+    finder = PairFinder(
+        vectors, levels[0].start, ids, np.zeros((len(rows), 0), int), binning.theta_edges, rows
+    )
     sky = Regions.of(vectors, z_weight.sum(axis=1), regions)
 
     sums = Sums.zeros(binning, levels[0].data.shape[1], len(sky.centres))
-    neighbours = {level: Neighbours(rows, spectra) for level, spectra in enumerate(levels)}
+    neighbours = {level: Forests(rows, spectra) for level, spectra in enumerate(levels)}
     for group in np.array_split(rows, -(-len(rows) // OWNERS_AT_ONCE)):
-        spectra = Spectra.joined([weighted[row].levels[0] for row in group])
-        noise_bias = np.array([weighted[row].noise_bias for row in group])
-        owners = Owners(group, spectra, noise_bias, sky.region_of_patch[sky.patch[group]])
-        correlator.add(sums, owners, finder.owned_by(group), neighbours, with_self=True)
+        owners = Forests(group, Spectra.joined([weighted[row].levels[0] for row in group]))
+        correlator.add(sums, owners, sky.region[group], finder.owned_by(group), neighbours, with_self=True)
+    sums.subtract_noise_bias(binning, np.array([forest.noise_bias for forest in weighted]), sky.region)
     window = data_window(basis, *window_rows(basis, total_weight(basis, levels[:1]), range(bands.size)))
     return sums.measurement(binning, accuracy, p1d, window, sky.centres)

@@ -19,7 +19,7 @@ def drop_distant_modes(weights: Array, step: float, dk_off: float) -> Array:
 
 
 def fisher_mask(bands: Bands, f_z: float, f_k: float) -> Array:
-    """(P, P) the Fisher elements with |Δk| ≤ F_k and |Δ ln(1 + z)| ≤ F_z + 2π/(c k̄), or between neighbours."""
+    """(P, P) the elements with |Δk| ≤ F_k and |Δ ln(1 + z)| ≤ F_z + 2π/(c k̄), or between neighbours."""
     z_index, k_index = np.divmod(np.arange(bands.size), len(bands.k_par))
     k, log_z = bands.k_par[k_index], np.log1p(bands.z)[z_index]
 

@@ -96,7 +96,7 @@ class Weighting:
         single = self.basis.ladder.single_precision
         floor = min(np.min(noise * windows.width), self._smallest_power) * (1e-3 if single else 1e-5)
         unseen = self._power_at_cuts * windows.envelope(0.9 * K_CUTS) <= floor
-        beyond_pixels = 0.9 * K_CUTS >= max(0.089, np.pi / windows.width.min())
+        beyond_pixels = max(0.089, np.pi / windows.width.min()) <= 0.9 * K_CUTS
         k_cut = K_CUTS[np.argmax(unseen | beyond_pixels | (K_CUTS[-1] == K_CUTS))]
         if (k_cut, dtype) not in self._signals:
             attenuation = 90.0 if dtype is np.float32 else 120.0

@@ -1,11 +1,12 @@
 """The bands to measure, and how forests are weighted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lyapx.files.config import parsers as parse
 from lyapx.files.config.options import option
-from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z
+from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z, Bands
+from lyapx.maths.estimator import accuracy
 from lyapx.maths.units import Array
 
 MAX_BANDS = 2000  # N_z N_k; the paper has 147
@@ -24,6 +25,7 @@ _K_PERP = parse.checked(
     "k_perp is in 1/rad, about 4000 times its value in h/Mpc",
 )
 _KNOB = parse.optional(parse.number(0, infinite=True), "preset")
+_FRACTION = parse.optional(parse.number(0, 0.5), "preset")
 _NSIDE = parse.checked(parse.integer(1, 1024), lambda n: n & (n - 1) == 0, "must be a power of 2")
 
 
@@ -61,6 +63,11 @@ class Bins:
                 f"of over {MAX_FISHER_BYTES / 1e9:g} GB"
             )
 
+    @property
+    def bands(self) -> Bands:
+        """The nodes in z and k∥."""
+        return Bands(self.z, self.k_par)
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -93,12 +100,36 @@ class Accuracy:
     preset: str = option(
         "default", parse.choice("default", "paper", "exact"), "A set of values for the knobs.", "decompose"
     )
-    e_min: float | None = option("preset", _KNOB, "Smallest relative eigenvalue of S_α kept.", "decompose")
-    f_norm: float | None = option("preset", _KNOB, "The paper's f_norm.", "decompose")
-    dk_off: float | None = option("preset", _KNOB, "The paper's Δk_off, in s/km.", "correlate")
-    f_z: float | None = option("preset", _KNOB, "The paper's F_z.", "correlate")
-    f_k: float | None = option("preset", _KNOB, "The paper's F_k.", "correlate")
-    subspace_tolerance: float | None = option("preset", _KNOB, "Truncation of the pair sums.", "correlate")
+    e_min: float | None = option(
+        "preset", _FRACTION, "Smallest eigenvalue of S_α that is kept, over the largest.", "decompose"
+    )
+    f_norm: float | None = option(
+        "preset",
+        parse.optional(parse.number(0.5, 1), "preset"),
+        "Fraction of each eigenmode's squared norm that is kept when its Fourier tails are cut.",
+        "decompose",
+    )
+    dk_off: float | None = option(
+        "preset", _KNOB, "Drop the weights between wavenumbers further apart than this, in s/km.", "correlate"
+    )
+    f_z: float | None = option(
+        "preset", _KNOB, "Drop Fisher elements of bands further apart than this in ln(1 + z).", "correlate"
+    )
+    f_k: float | None = option(
+        "preset", _KNOB, "Drop Fisher elements of bands further apart than this in s/km.", "correlate"
+    )
+    subspace_tolerance: float | None = option(
+        "preset",
+        _FRACTION,
+        "Smallest singular value of S_α on one forest that is kept, over its largest eigenvalue.",
+        "correlate",
+    )
+
+    @property
+    def knobs(self) -> accuracy.Accuracy:
+        """The preset, with the knobs that are set."""
+        chosen = {name: value for name, value in vars(self).items() if name != "preset" and value is not None}
+        return replace(accuracy.PRESETS[self.preset], **chosen)
 
 
 @dataclass(frozen=True, eq=False)

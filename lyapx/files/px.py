@@ -1,0 +1,77 @@
+"""px.h5: the likelihood of the P1D and Px bands."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+
+from lyapx.files.hdf5 import Header, create, open_file, put
+from lyapx.files.models import default_flux_power
+from lyapx.maths.bands import Bands
+from lyapx.maths.measurement import Measurement
+from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.window import Window
+
+_PLAIN = {
+    "theta_edges": "rad",
+    "n_pairs": "",
+    "n_bands": "",
+    "fisher": "(s/km)^2",
+    "fiducial_p1d": "km/s",
+    "theta_weight": "",
+    "theta_mean": "rad",
+    "region_centres": "rad",
+}
+# Their last axis, the band, is stored as (N_z, N_k).
+_BY_BAND = {
+    "gradient": "s/km",
+    "fiducial": "km/s",
+    "trace": "s/km",
+    "region_gradient": "s/km",
+    "region_information": "(s/km)^2",
+    "realisations": "s/km",
+}
+_WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
+
+
+def write_px(
+    path: Path, measurement: Measurement, header: Header, dropped: Mapping[str, int] | None = None
+) -> None:
+    """The raw sums, and the powers and errors that follow from them. `dropped` counts forests by reason."""
+    with create(path, "px", header) as file:
+        file.attrs["dropped"] = json.dumps(dict(dropped or {}))
+        store(file, measurement)
+        put(file, "power", measurement.power, "km/s")
+        put(file, "error", measurement.error, "km/s")
+        put(file, "error_jackknife", jackknife_error(measurement, default_flux_power()), "km/s")
+
+
+def read_px(path: Path) -> Measurement:
+    with open_file(path, "px") as file:
+        return load(file)
+
+
+def store(group: h5py.Group, measurement: Measurement) -> None:
+    """Write the raw sums into any group."""
+    put(group, "z", measurement.bands.z)
+    put(group, "k_par", measurement.bands.k_par, "s/km")
+    for name, units in _PLAIN.items():
+        put(group, name, getattr(measurement, name), units)
+    for name, units in _BY_BAND.items():
+        values = getattr(measurement, name)
+        put(group, name, values.reshape(*values.shape[:-1], *measurement.bands.shape), units)
+    window = group.create_group("window")
+    for name, units in _WINDOW.items():
+        put(window, name, getattr(measurement.window, name), units)
+
+
+def load(group: h5py.Group) -> Measurement:
+    """What `store` wrote."""
+    bands = Bands(group["z"][:], group["k_par"][:])
+    return Measurement(
+        bands=bands,
+        window=Window(bands, **{name: group["window"][name][:] for name in _WINDOW}),
+        **{name: group[name][:] for name in _PLAIN},
+        **{name: group[name][:].reshape(*group[name].shape[:-2], bands.size) for name in _BY_BAND},
+    )
