@@ -4,12 +4,28 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lyapx.files.config import parsers as parse
-from lyapx.files.config.options import option
+from lyapx.files.config.options import Parser, option
 from lyapx.maths.units import Array
 
-_ANGSTROM = "Wavelengths are in Å"
-_REST_RANGE = parse.numbers(500, 10_000, count=(2, 2), hint=_ANGSTROM)
-_OBSERVED_RANGE = parse.numbers(1000, 30_000, count=(2, 2), hint=_ANGSTROM)
+MAX_RESOLUTION = 500.0  # km/s
+
+_REST_FRAME = (500, 3000, "These are rest-frame wavelengths in Å")
+_OBSERVED = (2000, 30_000, "These are observed wavelengths in Å")
+_SIGMA = "This is a Gaussian σ in km/s, c/(2.355 R), and not R or a width in Å"
+_RESOLUTION = parse.checked(parse.number(0, MAX_RESOLUTION, hint=_SIGMA), lambda x: not 0 < x < 2, _SIGMA)
+_FILE = parse.optional(parse.path())
+
+
+def _range(low: float, high: float, hint: str) -> Parser:
+    return parse.optional(parse.numbers(low, high, count=(2, 2), hint=hint))
+
+
+def _ranges(low: float, high: float, hint: str) -> Parser:
+    def in_pairs(values: Array) -> bool:
+        return len(values) % 2 == 0 and bool(all(values[::2] < values[1::2]))
+
+    values = parse.numbers(low, high, increasing=False, hint=hint)
+    return parse.optional(parse.checked(values, in_pairs, "expected pairs: low high, low high, ..."))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +41,66 @@ class Input:
     min_pixels: int = option(
         "20", parse.integer(2, 10_000), "Forests left with fewer usable pixels are dropped.", "project"
     )
+    resolution: float | None = option(
+        "none",
+        parse.optional(_RESOLUTION),
+        "Gaussian σ in km/s, without the pixel, for files that carry no resolution.",
+        "project",
+    )
+    resolution_source: str = option(
+        "auto",
+        parse.choice("auto", "matrix", "pixel", "forest", "config"),
+        "RESOMAT, RESO, MEANRESO or input.resolution. auto takes the first of these that a forest has.",
+        "project",
+    )
+    resolution_includes_pixel: bool | None = option(
+        "auto",
+        parse.optional(parse.boolean(), "auto"),
+        "Whether RESO and MEANRESO already hold the pixel's width. auto says yes for DESI and no for SDSS.",
+        "project",
+    )
+    noise: str = option(
+        "auto",
+        parse.choice("auto", "ivar", "eta_ivar", "flux_ivar", "weights", "none"),
+        "The route to the noise variance. auto takes the one that suits the layout.",
+        "project",
+    )
+    attributes: Path | None = option(
+        "auto",
+        parse.optional(parse.path(), "auto"),
+        "picca's or QSOnic's attributes file. auto looks inside and beside each folder of deltas.",
+        "project",
+    )
+    var_lss_mod: float | None = option(
+        "auto",
+        parse.optional(parse.number(0, 1000), "auto"),
+        "picca's option ``var lss mod``: 1 by default, 7.5 in DESI's production. auto reads the run's ini.",
+        "project",
+    )
+    var_lss: float | None = option(
+        "auto",
+        parse.optional(parse.number(0, 10), "auto"),
+        "For weights with no attributes file: the constant in 1/WEIGHT = noise + var_lss_mod × var_lss.",
+        "project",
+    )
+    transmission_rebin: int = option(
+        "4", parse.integer(1, 100), "How many pixels of a LyaCoLoRe transmission make one.", "project"
+    )
+    match_radius: float = option(
+        "2",
+        parse.number(0, 60, hint="match_radius is in arcseconds"),
+        "Forests within this many arcseconds belong to one quasar, whatever their IDs.",
+        "project",
+    )
+    duplicates: str = option(
+        "refuse", parse.choice("refuse", "drop"), "What to do if a forest is given twice.", "project"
+    )
+    allow_blinded: bool = option(
+        "no",
+        parse.boolean(),
+        "Read files whose blinding tag is blind, unknown or mixed. The results reveal the true BAO position.",
+        "project",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +115,40 @@ class Cuts:
     """Which forests and pixels to keep."""
 
     rest_frame: Array | None = option(
-        "none", parse.optional(_REST_RANGE), "Lowest and highest rest-frame wavelength, in Å.", "project"
+        "none", _range(*_REST_FRAME), "Lowest and highest rest-frame wavelength, in Å.", "project"
     )
     observed: Array | None = option(
-        "none", parse.optional(_OBSERVED_RANGE), "Lowest and highest observed wavelength, in Å.", "project"
+        "none", _range(*_OBSERVED), "Lowest and highest observed wavelength, in Å.", "project"
+    )
+    z_quasar: Array | None = option(
+        "none", _range(0, 20, "These are redshifts"), "Lowest and highest quasar redshift.", "project"
+    )
+    min_snr: float = option(
+        "0", parse.number(0), "Lowest S/N of a forest: MEANSNR, or else the mean of 1/√noise.", "project"
+    )
+    footprint: Path | None = option(
+        "none", _FILE, "An equatorial HEALPix map in FITS. Forests are kept where it is above 0.", "project"
+    )
+    mask_observed: Array | None = option(
+        "none", _ranges(*_OBSERVED), "Observed ranges to mask, in Å: low high, low high, ...", "project"
+    )
+    mask_rest_frame: Array | None = option(
+        "none", _ranges(*_REST_FRAME), "Rest-frame ranges to mask, likewise.", "project"
+    )
+    mask_file: Path | None = option(
+        "none", _FILE, "More ranges to mask, one a line as for picca: name, low, high, OBS or RF.", "project"
+    )
+    dla_catalogue: Path | None = option(
+        "none", _FILE, "A FITS or text table of quasar ID, absorber redshift and log10 N_HI.", "project"
+    )
+    dla_transmission: float = option(
+        "0.8", parse.positive(0.999), "Pixels where a DLA transmits less than this are masked.", "project"
+    )
+    dla_correct_wings: bool = option(
+        "yes",
+        parse.boolean(),
+        "Divide the other pixels by the DLA's transmission. Set no if that was done before.",
+        "project",
     )
 
 
@@ -50,6 +156,21 @@ class Cuts:
 class Systematics:
     """Remedies for contaminants. All are off by default."""
 
+    observed_templates: tuple[Path, ...] = option(
+        "none",
+        parse.paths(),
+        "Text tables of observed wavelength in Å, then shapes whose amplitude in each forest is marginalised.",
+        "project",
+    )
+    rest_frame_templates: tuple[Path, ...] = option(
+        "none", parse.paths(), "The same, with rest-frame wavelengths.", "project"
+    )
+    remove_mean_delta: bool = option(
+        "no", parse.boolean(), "Subtract the mean δ of all forests at each observed wavelength.", "project"
+    )
+    exclude_same_plate: bool = option(
+        "no", parse.boolean(), "Leave out pairs that share an SDSS plate, or a DESI tile's petal.", "project"
+    )
     sideband: Path | None = option(
         "none",
         parse.optional(parse.path()),

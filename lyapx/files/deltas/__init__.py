@@ -1,0 +1,1 @@
+"""Delta files as picca, QSOnic and LyaCoLoRe write them."""

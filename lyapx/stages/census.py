@@ -1,0 +1,206 @@
+"""Reading the delta files once: a catalogue row for each forest that is kept, and a tally of the rest."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.files import staging
+from lyapx.files.config import Config
+from lyapx.files.cuts import read_selection
+from lyapx.files.deltas.noise import ROUTES
+from lyapx.files.deltas.origin import Origin, find_origin
+from lyapx.files.deltas.reading import Reading, read_forests
+from lyapx.maths.forest import Forest
+from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
+from lyapx.stages.progress import Progress
+from lyapx.stages.world import World
+
+# A forest of DESI has under 1000. The weighting of this many takes gigabytes.
+MAX_PIXELS = 8000
+
+FOREST_FIELDS = [
+    ("id", "i8"),
+    ("ra", "f8"),
+    ("dec", "f8"),
+    ("z_quasar", "f8"),
+    ("snr", "f8"),
+    ("n_pixels", "i4"),
+    ("v_first", "f8"),
+    ("v_last", "f8"),
+    ("pixel_width", "f8"),
+]
+PLACE_FIELDS = [("rank", "i4"), ("offset", "i8"), ("size", "i4"), ("checksum", "u8")]
+_ROW = np.dtype([*FOREST_FIELDS, *PLACE_FIELDS, ("file", "i4"), ("fingerprint", "u8")])
+
+
+@dataclass
+class Tally:
+    """What was met in the files. Tallies add.
+
+    Attributes:
+        found: For each topic (layout, noise, ...), how many forests were read in each way.
+        dropped: Forests by reason.
+        weight_limits: By folder and `var lss mod`, the largest value that each forest's weights allow.
+        disagreeing: Forests whose WEIGHT contradicts their IVAR.
+    """
+
+    found: dict[str, Counter[str]] = field(default_factory=dict)
+    dropped: Counter[str] = field(default_factory=Counter)
+    weight_limits: dict[tuple[Path, float], list[float]] = field(default_factory=dict)
+    disagreeing: int = 0
+
+    def note(self, reading: Reading, folder: Path) -> None:
+        forest, noise = reading.forest, reading.noise
+        for topic, way in (
+            ("layout", reading.layout),
+            ("noise", ROUTES[noise.route]),
+            ("resolution", reading.resolution_source),
+            ("continuum order", str(forest.continuum_order).lower()),
+            ("blinding", reading.blinding),
+            ("realisations", str(forest.delta.size // len(forest.noise))),
+        ):
+            if topic not in self.found:
+                self.found[topic] = Counter()
+            self.found[topic][way] += 1
+        if np.isfinite(noise.var_lss_mod + noise.largest_mod):
+            self.weight_limits.setdefault((folder, noise.var_lss_mod), []).append(noise.largest_mod)
+        self.disagreeing += noise.disagrees
+
+    def add(self, other: "Tally") -> None:
+        for topic, ways in other.found.items():
+            self.found.setdefault(topic, Counter()).update(ways)
+        for key, limits in other.weight_limits.items():
+            self.weight_limits.setdefault(key, []).extend(limits)
+        self.dropped.update(other.dropped)
+        self.disagreeing += other.disagreeing
+
+    def describe(self, topic: str) -> str:
+        ways = self.found.get(topic, {})
+        return "; ".join(way if len(ways) == 1 else f"{way} ({count})" for way, count in sorted(ways.items()))
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """The forests that passed the cuts: a row for each, and its plates (n, width), padded with −1."""
+
+    rows: Array
+    plates: Array
+    tally: Tally
+
+    @classmethod
+    def merge(cls, parts: list["Census"]) -> "Census":
+        tally, width = Tally(), max((part.plates.shape[1] for part in parts), default=1)
+        plates = [np.zeros((0, width), np.int64)]
+        for part in parts:
+            tally.add(part.tally)
+            plates.append(
+                np.pad(part.plates, [(0, 0), (0, width - part.plates.shape[1])], constant_values=-1)
+            )
+        rows = np.concatenate([np.zeros(0, _ROW), *(part.rows for part in parts)])
+        return cls(rows, np.concatenate(plates), tally)
+
+
+def find_origins(files: list[Path], config: Config) -> dict[Path, Origin]:
+    """The records of the run behind each folder."""
+    folders = dict.fromkeys(file.parent for file in files)
+    return {folder: find_origin(folder, config.input.attributes) for folder in folders}
+
+
+def take_census(files: list[Path], config: Config, world: World, copies: BinaryIO | None) -> Census:
+    """Read this rank's share of the files, writing the forests that it keeps to `copies` (collective)."""
+    origins, sizes = world.on_root(lambda: (find_origins(files, config), [_size(file) for file in files]))
+    # A file larger than one rank's share is split among several.
+    splits = [max(1, round(size * world.size / sum(sizes))) for size in sizes]
+    pieces = [(index, part) for index, parts in enumerate(splits) for part in range(parts)]
+    mine = world.share(pieces, [sizes[index] / splits[index] for index, _ in pieces])
+    reader = _Reader(config, world.rank, copies)
+    parts = []
+    with Progress(world, "reading", sum(sizes[index] / splits[index] for index, _ in mine)) as progress:
+        for index, part in mine:
+            path = files[index]
+            readings = read_forests(path, origins[path.parent], config, part, splits[index])
+            parts.append(reader.select(readings, path, index))
+            progress.advance(sizes[index] / splits[index])
+    return Census.merge(parts)
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size + 1
+    except OSError as error:
+        raise LyapxError(f"cannot read {path}: {error.strerror}") from None
+
+
+class _Reader:
+    """Applies the cuts on one rank, and stages what passes them."""
+
+    def __init__(self, config: Config, rank: int, copies: BinaryIO | None) -> None:
+        self._selection, self._rank, self._copies, self._offset = read_selection(config), rank, copies, 0
+
+    def select(self, readings: Iterator[Reading | str], path: Path, file: int) -> Census:
+        tally, rows, plates = Tally(), [], []
+        for reading in readings:
+            if isinstance(reading, str):
+                tally.dropped[reading] += 1
+                continue
+            tally.note(reading, path.parent)
+            forest = self._selection(reading.forest, reading.snr)
+            if isinstance(forest, str):
+                tally.dropped[forest] += 1
+                continue
+            if len(forest.noise) > MAX_PIXELS:
+                raise LyapxError(
+                    f"{path}: forest {forest.id} spans {len(forest.noise)} pixels, and the limit is "
+                    f"{MAX_PIXELS}. Rebin it, or set cuts.rest_frame"
+                )
+            rows.append((*_summary(forest, reading.snr), *self._stage(forest), file, _fingerprint(forest)))
+            plates.append(reading.plates)
+        width = max([1, *map(len, plates)])
+        padded = np.array([codes + [-1] * (width - len(codes)) for codes in plates], np.int64)
+        return Census(np.array(rows, _ROW), padded.reshape(-1, width), tally)
+
+    def _stage(self, forest: Forest) -> tuple[int, int, int, int]:
+        data = staging.pack(forest)
+        if self._copies is not None:
+            self._copies.write(data)
+        self._offset += len(data)
+        return self._rank, self._offset - len(data), len(data), staging.checksum(data)
+
+
+def _summary(forest: Forest, snr: float) -> tuple:
+    wavelength, middle = forest.wavelength, len(forest.wavelength) // 2
+    first, last = velocity_of_wavelength(wavelength[[0, -1]])
+    width = SPEED_OF_LIGHT * np.log(wavelength[middle] / wavelength[middle - 1])
+    n_pixels = np.count_nonzero(forest.usable)
+    return forest.id, forest.ra, forest.dec, forest.z_quasar, snr, n_pixels, first, last, width
+
+
+def _fingerprint(forest: Forest) -> int:
+    """Equal for copies of a forest, even in files of different precision."""
+    return staging.checksum(np.atleast_2d(forest.delta)[0].astype(np.float32).tobytes())
+
+
+def weight_warnings(tally: Tally) -> list[str]:
+    """Where the weights contradict the noise model. min 1/(WEIGHT var_lss) is just above `var lss mod`."""
+    warnings = []
+    for (folder, mod), limits in sorted(tally.weight_limits.items()):
+        start = f"the weights in {folder} contradict var_lss_mod = {mod:g}"
+        if (lowest := min(limits)) < 0.98 * mod:
+            count = np.count_nonzero(np.array(limits) < 0.98 * mod)
+            warnings.append(f"{start}: {count} of {len(limits)} forests need less, down to {lowest:.3g}")
+        elif lowest > max(2 * mod, 1) and len(limits) >= 20:
+            warnings.append(
+                f"{start}, unless no forest is bright: they suggest {lowest:.3g} or a little less"
+            )
+    warnings = [f"{warning}. A wrong value ruins a P1D whose noise comes from WEIGHT" for warning in warnings]
+    if tally.disagreeing:
+        warnings.append(
+            f"in {tally.disagreeing} forests WEIGHT contradicts the noise from IVAR, CONT and STACK. "
+            "Is the attributes file from another run? If not, try input.noise = weights"
+        )
+    return warnings
