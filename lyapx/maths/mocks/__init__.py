@@ -1,1 +1,6 @@
 """Synthetic surveys with a known power spectrum."""
+
+from lyapx.maths.mocks.recipe import BOSS, DESI, InventedSurvey, Recipe
+from lyapx.maths.mocks.survey import mock_forests
+
+__all__ = ["BOSS", "DESI", "InventedSurvey", "Recipe", "mock_forests"]

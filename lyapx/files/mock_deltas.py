@@ -1,0 +1,111 @@
+"""Mock forests as delta files, in the layout of picca's P1D tables."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import fitsio
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.files.hdf5 import atomic
+from lyapx.maths.forest import Forest
+from lyapx.maths.units import Array
+from lyapx.version import __version__
+
+CREATOR = "lyapx-mock"
+UNFINISHED = "lyapx-mock.unfinished"
+_WAITING = ".lyapx-mock-new"
+
+
+def write_forests(path: Path, forests: Iterable[Forest]) -> None:
+    """One table for each forest. Further realisations go in the column DELTA_REALISATIONS."""
+    # In memory, so that no character of the path is taken for CFITSIO's extended syntax.
+    with fitsio.FITS("mem://", "rw") as file:
+        file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__})
+        for forest in forests:
+            columns, header = _table(forest)
+            file.write_table(columns, extname=str(forest.id), header=header)
+        content = file.read_raw()
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+
+
+class MockFolder:
+    """A folder of mock files. A new mock replaces the old one only once it is complete."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def prepare(self) -> None:
+        """Refuse a folder that holds anybody else's delta files, and clear up after an interrupted run."""
+        self._own_files()
+        for path in self.path.glob(f".*{_WAITING}*"):
+            path.unlink()
+
+    def write(self, number: int, forests: Iterable[Forest]) -> None:
+        write_forests(self._waiting(number), forests)
+
+    def publish(self, n_files: int) -> None:
+        old = self._own_files()
+        (self.path / UNFINISHED).touch()
+        for path in old:
+            path.unlink()
+        for number in range(n_files):
+            self._waiting(number).rename(self.path / f"delta-{number}.fits")
+        (self.path / UNFINISHED).unlink()
+
+    def _waiting(self, number: int) -> Path:
+        return self.path / f".{number}{_WAITING}"
+
+    def _own_files(self) -> list[Path]:
+        found = [path for path in sorted(self.path.rglob("*")) if ".fit" in path.name.lower()]
+        for path in found:
+            if path.parent != self.path or not _is_mock(path):
+                raise LyapxError(
+                    f"input.deltas holds {path}, which is not part of a mock that lyapx-mock wrote there. "
+                    "Nothing was changed; give the mock a folder of its own"
+                )
+        return found
+
+
+def _is_mock(path: Path) -> bool:
+    if not path.is_file() or path.is_symlink():
+        return False
+    with path.open("rb") as file:
+        return f"CREATOR = '{CREATOR}'".encode() in file.read(2880)
+
+
+def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
+    wavelength, delta = forest.wavelength, np.atleast_2d(forest.delta).astype(np.float32)
+    linear = np.ptp(np.diff(wavelength)) < np.ptp(np.diff(np.log(wavelength))) * wavelength[0]
+    header = {
+        "LOS_ID": int(forest.id),
+        "RA": float(forest.ra),
+        "DEC": float(forest.dec),
+        "Z": float(forest.z_quasar),
+        "BLINDING": "none",
+        "WAVE_SOLUTION": "lin" if linear else "log",
+        "MEANRESO": float(np.mean(forest.resolution)),
+        "PIXINCL": bool(forest.resolution_includes_pixel),
+    }
+    if forest.continuum_order is not None:
+        header["ORDER"] = int(forest.continuum_order)
+    columns = {"LAMBDA": wavelength} if linear else {"LOGLAM": np.log10(wavelength)}
+    with np.errstate(divide="ignore"):
+        columns |= {"DELTA": delta[0], "IVAR": (1 / forest.noise).astype(np.float32)}
+    columns["WEIGHT"] = forest.usable.astype(np.float32)
+    if np.ndim(forest.resolution):
+        columns["RESO"] = np.asarray(forest.resolution, np.float32)
+    if forest.resolution_matrix is not None:
+        columns["RESOMAT"] = _by_column(forest.resolution_matrix)
+    if len(delta) > 1:
+        columns["DELTA_REALISATIONS"] = np.ascontiguousarray(delta.T)
+    return columns, header
+
+
+def _by_column(matrix: Array) -> Array:
+    """RESOMAT[j, d] = R[j + d − h, j], from rows R[i, i + d − h]. Rows beyond the ends repeat the last."""
+    n, width = matrix.shape
+    rows = np.clip(np.arange(n)[:, None] + np.arange(width) - width // 2, 0, n - 1)
+    return matrix[rows, np.arange(width)[::-1]].astype(np.float32)

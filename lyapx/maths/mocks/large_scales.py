@@ -1,0 +1,92 @@
+"""The long modes of the field, which correlate the whole survey, on shells of constant redshift.
+
+δ(n, v) = Σ_modes Y(n) Σ_k √(P(z(v), k⊥, k) Δk / π) (a cos kv + b sin kv), with unit Gaussians a and b.
+Two points then share √(P(z) P(z′)), which is P at their mean v up to terms of second order in (v − v′)/c.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import erfc
+
+from lyapx.maths.mocks.harmonics import harmonics_for
+from lyapx.maths.mocks.sight_lines import (
+    LARGE_K_PAR,
+    MARGIN,
+    SightLines,
+    Stream,
+    chebyshev_nodes,
+    generator,
+    large_scale_share,
+    polynomial_weights,
+)
+from lyapx.maths.theory.p3d import P3D
+from lyapx.maths.units import Array, redshift_of_velocity
+
+_REDSHIFT_NODES = 16  # enough to follow the wiggles as they move in k⊥
+_SHORTEST_PERIOD, _PERIOD_PADDING = 120_000.0, 30_000.0  # km/s; they keep periodic images far away
+_COEFFICIENTS_AT_ONCE = 2**27  # a gigabyte
+
+
+@dataclass(frozen=True)
+class Job:
+    """A block of the array (realisations, shells, quasars) that is computed in one go."""
+
+    realisations: slice
+    shells: slice
+
+
+class LargeScales:
+    """The field on `shells`, the v of a grid over one period. It fades to zero in the margins."""
+
+    def __init__(self, p3d: P3D, lines: SightLines, seed: int) -> None:
+        self._seed = seed
+        self._harmonics = harmonics_for(lines.vectors)
+        self.shells = lines.grid(int(1.05 * lines.period * LARGE_K_PAR / np.pi) | 1)
+        step = 2 * np.pi / max(lines.period + _PERIOD_PADDING, _SHORTEST_PERIOD)
+        k_par = np.arange(step / 2, LARGE_K_PAR, step)
+        self._waves = np.exp(1j * np.outer(self.shells, k_par)).astype(np.complex64)
+
+        nodes = chebyshev_nodes(self.shells[0], self.shells[-1], _REDSHIFT_NODES)
+        outside = np.maximum(lines.v_first - self.shells, self.shells - lines.v_last)
+        fade = erfc(5 * (outside / MARGIN - 0.5)) / 2
+        self._weights = (polynomial_weights(nodes, self.shells) * fade[:, None]).astype(np.float32)
+        self._rings = _rings(self._harmonics.k_perp)
+        z = redshift_of_velocity(nodes)[:, None]
+        self._amplitudes = []
+        for ring in self._rings:
+            k_perp = self._harmonics.k_perp[ring].mean()
+            share = np.trim_zeros(large_scale_share(k_perp, k_par), "b")
+            variance = p3d(z, k_perp, k_par[: len(share)]) * share * step / np.pi
+            self._amplitudes.append(np.sqrt(variance).astype(np.float32))
+
+    def jobs(self, n_realisations: int) -> list[Job]:
+        """Independent pieces of work, of about equal cost."""
+        n_blocks = -(-len(self.shells) * len(self._harmonics.k_perp) // _COEFFICIENTS_AT_ONCE)
+        edges = np.linspace(0, len(self.shells), n_blocks + 1).astype(int).tolist()
+        group = self._harmonics.n_fields
+        return [
+            Job(slice(first, min(first + group, n_realisations)), slice(*block))
+            for first in range(0, n_realisations, group)
+            for block in pairwise(edges)
+        ]
+
+    def compute(self, job: Job) -> Array:
+        """(realisations, shells, quasars) float32."""
+        random = generator(self._seed, Stream.LARGE_SCALES, job.realisations.start)
+        waves, weights = self._waves[job.shells], self._weights[job.shells]
+        coefficients = np.empty((len(waves), len(self._harmonics.k_perp)), np.complex64)
+        for ring, amplitude in zip(self._rings, self._amplitudes, strict=True):
+            mixing = (waves[:, : amplitude.shape[1]] * (weights @ amplitude)).view(np.float32)
+            white = random.standard_normal((mixing.shape[1], 2 * (ring.stop - ring.start)), np.float32)
+            np.matmul(mixing, white, out=coefficients[:, ring].view(np.float32))
+        fields = np.stack([self._harmonics.synthesise(shell) for shell in coefficients], axis=1)
+        return fields[: job.realisations.stop - job.realisations.start]
+
+
+def _rings(k_perp: Array) -> list[slice]:
+    """Runs of sorted modes that share one power: 3% wide in k⊥, and at most a thirtieth of a wiggle."""
+    label = np.floor(np.log1p(k_perp) / 0.03 + k_perp / 8)
+    edges = np.flatnonzero(np.diff(label, prepend=-1, append=-1)).tolist()
+    return [slice(*pair) for pair in pairwise(edges)]

@@ -1,0 +1,169 @@
+"""Invented surveys: where the quasars are, and how their spectra are sampled."""
+
+from dataclasses import dataclass
+
+import healpy
+import numpy as np
+from scipy.special import gammainc, gammaincinv
+
+from lyapx.errors import LyapxError
+from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.sight_lines import SightLines, Stream, generator
+from lyapx.maths.mocks.spectrograph import highest_wavenumber
+from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
+
+FULL_SKY = 129_600 / np.pi  # deg²
+FEWEST_PIXELS = 5
+SKY_LINES = np.array([4047.7, 4359.6, 5462.3, 5578.9, 5891.6, 5897.6])  # Hg, O and Na, in Å
+_MATRIX_OFFSETS = np.arange(-5, 6)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A survey of one round patch of sky. The defaults resemble BOSS.
+
+    Attributes:
+        forests: How many.
+        density: Forests per deg².
+        centre: RA and Dec in degrees.
+        z_quasar: Lowest and highest redshift. Between them, z − lowest follows a gamma distribution.
+        rest_frame: The forest's range in Å.
+        blue_limit: The first observed wavelength in Å.
+        linear: Whether pixels are regular in λ, with σ including the pixel, or in ln λ, with σ without it.
+        pixel: Pixel width: Å if linear, otherwise km/s.
+        resolution: Lowest and highest Gaussian σ in km/s. Each forest draws its own.
+        resolution_matrix: Whether to describe the resolution by a matrix.
+        asymmetry: The share of a matrix row in a wing, which each forest has on a side of its own.
+        noise: Median rms of δ in a pixel, away from the blue limit, where it doubles.
+        noise_spread: Scatter of ln(rms) between forests.
+        masked: Mean fraction of pixels lost to wide gaps and single pixels. Unless 0, sky lines go too.
+        continuum_order: The order that the forests ask to have marginalised.
+    """
+
+    forests: int = 1000
+    density: float = 15.0
+    centre: tuple[float, float] = (0.0, 30.0)
+    z_quasar: tuple[float, float] = (2.15, 3.5)
+    rest_frame: tuple[float, float] = (1040.0, 1200.0)
+    blue_limit: float = 3600.0
+    linear: bool = False
+    pixel: float = SPEED_OF_LIGHT * np.log(10) * 1e-4
+    resolution: tuple[float, float] = (60.0, 95.0)
+    resolution_matrix: bool = False
+    asymmetry: float = 0.0
+    noise: float = 0.4
+    noise_spread: float = 0.5
+    masked: float = 0.02
+    continuum_order: int | None = 1
+
+    def __post_init__(self) -> None:
+        if self.forests / self.density > FULL_SKY:
+            raise LyapxError(
+                f"{self.forests} forests at {self.density:g} per deg² need more than the whole sky"
+            )
+        width = self.pixel * (SPEED_OF_LIGHT / self.blue_limit if self.linear else 1)
+        if not 10 <= width <= 500:
+            unit = "Å" if self.linear else "km/s"
+            raise LyapxError(f"pixels must be 10 to 500 km/s wide; got {self.pixel:g} {unit}")
+        if self.asymmetry and not self.resolution_matrix:
+            raise LyapxError(f"an asymmetry of {self.asymmetry:g} needs resolution_matrix = yes")
+        if self.resolution_matrix and self.resolution[0] <= 0:
+            raise LyapxError("a resolution matrix needs a resolution above 0")
+        if len(self.wavelength(self.z_quasar[0])) < FEWEST_PIXELS:
+            raise LyapxError(
+                f"a quasar at z = {self.z_quasar[0]:g} has fewer than {FEWEST_PIXELS} forest pixels redward "
+                f"of {self.blue_limit:g} Å; raise z_quasar or lower blue_limit"
+            )
+
+    def wavelength(self, z_quasar: float) -> Array:
+        """The pixel centres in Å of a quasar's forest, on the grid that all share."""
+        ends = np.maximum(np.multiply(self.rest_frame, 1 + z_quasar), self.blue_limit)
+        offsets = ends - self.blue_limit if self.linear else SPEED_OF_LIGHT * np.log(ends / self.blue_limit)
+        steps = self.pixel * np.arange(*np.ceil(offsets / self.pixel))
+        return self.blue_limit + steps if self.linear else self.blue_limit * np.exp(steps / SPEED_OF_LIGHT)
+
+
+BOSS = Recipe()
+DESI = Recipe(
+    density=60.0,
+    z_quasar=(2.1, 3.5),
+    rest_frame=(1040.0, 1205.0),
+    linear=True,
+    pixel=0.8,
+    resolution=(40.0, 57.0),
+    noise=1.2,
+    noise_spread=0.7,
+)
+
+
+class InventedSurvey:
+    """The geometry and noise levels that a recipe and a seed give."""
+
+    def __init__(self, recipe: Recipe, seed: int) -> None:
+        self._recipe, self._seed = recipe, seed
+        uniform = generator(seed, Stream.QUASARS).random((3, recipe.forests))
+        vectors = _cap(recipe, uniform[0], uniform[1])
+        colatitude, self._ra = healpy.vec2ang(vectors)
+        self._dec = np.pi / 2 - colatitude
+        low, high = recipe.z_quasar
+        self._z = low + 0.27 * gammaincinv(1.6, uniform[2] * gammainc(1.6, (high - low) / 0.27))
+        reddest = velocity_of_wavelength(recipe.wavelength(self._z.max()))
+        bluest = velocity_of_wavelength(recipe.wavelength(self._z.min()))
+        k_max = highest_wavenumber(recipe.resolution[0], reddest[-1] - reddest[-2])
+        self.sight_lines = SightLines(vectors, bluest[0], reddest[-1], k_max)
+
+    def load(self, rows: Array) -> list[Forest]:
+        """Forests with δ = 0."""
+        return [self._forest(int(row)) for row in rows]
+
+    def _forest(self, row: int) -> Forest:
+        recipe, random = self._recipe, generator(self._seed, Stream.SPECTROGRAPH, row)
+        wavelength = recipe.wavelength(self._z[row])
+        rms = recipe.noise * np.exp(recipe.noise_spread * random.standard_normal())
+        noise = (rms * (1 + np.exp((recipe.blue_limit - wavelength) / 100))) ** 2
+        sigma, side = random.uniform(*recipe.resolution), random.choice((-1, 1))
+        if recipe.masked:
+            noise[_mask(wavelength, recipe.masked, random)] = np.inf
+        return Forest(
+            id=row + 1,
+            ra=float(self._ra[row]),
+            dec=float(self._dec[row]),
+            z_quasar=float(self._z[row]),
+            wavelength=wavelength,
+            delta=np.zeros(len(wavelength)),
+            noise=noise,
+            resolution=sigma,
+            resolution_includes_pixel=recipe.linear,
+            resolution_matrix=_matrix(wavelength, sigma, side * recipe.asymmetry)
+            if recipe.resolution_matrix
+            else None,
+            continuum_order=recipe.continuum_order,
+        )
+
+
+def _cap(recipe: Recipe, area: Array, turn: Array) -> Array:
+    """(n, 3) unit vectors spread evenly over the patch, from two uniform numbers each."""
+    height = 1 - 2 * area * recipe.forests / recipe.density / FULL_SKY
+    ra, dec = np.radians(recipe.centre)
+    centre = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    east = np.array([-np.sin(ra), np.cos(ra), 0])
+    across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
+    return np.c_[across.real, across.imag, height] @ np.array([east, np.cross(centre, east), centre])
+
+
+def _mask(wavelength: Array, fraction: float, random: np.random.Generator) -> Array:
+    """Half of the loss is single pixels, and half gaps a quarter of a forest long, as around absorbers."""
+    n = len(wavelength)
+    masked = random.random(n) < fraction / 2
+    if random.random() < 2 * fraction:
+        start = random.integers(n - n // 4)
+        masked[start : start + n // 4] = True
+    return masked | (np.abs(wavelength[:, None] - SKY_LINES) < 1.5).any(axis=1)
+
+
+def _matrix(wavelength: Array, sigma: float, wing: float) -> Array:
+    """(pixels, 11) rows of unit sum: a Gaussian, and a share |wing| in a copy 1.5 pixels to one side."""
+    width = (SPEED_OF_LIGHT * np.gradient(wavelength) / wavelength / sigma)[:, None]
+    core, side = (np.exp(-0.5 * (width * (_MATRIX_OFFSETS - x)) ** 2) for x in (0, 1.5 * np.sign(wing)))
+    rows = (1 - abs(wing)) * core + abs(wing) * side
+    return rows / rows.sum(axis=1, keepdims=True)
