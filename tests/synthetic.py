@@ -8,7 +8,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p1d import pd2013
 from lyapx.maths.window import uniform_window
 
-BANDS = Bands(np.array([2.1, 2.4, 2.7]), np.array([0, 4e-4, 8e-4, 1.4e-3, 2.2e-3, 3.5e-3, 5e-3]))
+BANDS = Bands(np.array([2.3, 2.4, 2.5]), np.array([0, 4e-4, 8e-4, 1.4e-3, 2.2e-3, 3.5e-3, 5e-3]))
 EDGES = np.r_[0, np.geomspace(3e-4, 0.03, 13)]
 K_PERP = np.array([0, 100, 200, 400, 700, 1200, 2000, 3500.0])
 N_PARTS = 16
@@ -79,7 +79,7 @@ def synthetic(power, bands=BANDS, edges=EDGES, *, forests=1e5, limit_k=False, p1
 
 def bands_of(p3d, bands=BANDS, edges=EDGES):
     """(T, N_z, N_k) the least-squares hats through a model's Px, by plain quadrature."""
-    v, k = np.linspace(*np.log1p(bands.z[[0, -1]]), 41), np.linspace(0, bands.k_reach(), 261)
+    v, k = np.linspace(*np.log1p(bands.z[[0, -1]]), 21), np.linspace(0, bands.k_reach(), 261)
     px = np.array([annulus_power(p3d, z, k, edges) for z in np.expm1(v)])
     along_z, along_k = _least_squares(np.log1p(bands.z), v), _least_squares(bands.k_par, k)
     return np.einsum("ai,itj,bj->tab", along_z, px, along_k, optimize=True)
