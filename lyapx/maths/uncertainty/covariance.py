@@ -43,23 +43,29 @@ class Covariance:
     inflation: Array
 
 
-def estimator_covariance(measurement: Measurement, kind: str, model: FluxPower) -> Covariance:
-    """The covariance of one of KINDS. `model` gives the shape of P3D; its size is fitted to the data."""
+def estimator_covariance(
+    measurement: Measurement, kind: str, model: FluxPower, *, amplitudes: Array | None = None
+) -> Covariance:
+    """The covariance of one of KINDS.
+
+    `model` gives the shape of P3D. Its size is fitted to the data, unless `amplitudes` come from others.
+    """
     if kind not in KINDS:
         raise LyapxError(f"the covariance must be one of {', '.join(KINDS)}; got {kind!r}")
     roots, inverse_roots = fisher_roots(measurement.fisher)
     n_rows, n_bands = measurement.gradient.shape
     if kind == "fisher":
-        return Covariance(kind, roots, inverse_roots, np.tile(np.eye(n_rows), (n_bands, 1, 1)))
-    if kind == "gaussian":
-        return Covariance(
-            kind, roots, inverse_roots, GaussianInflation(measurement, model)(measurement.gradient)
-        )
-    return Covariance(kind, roots, inverse_roots, _resampled(measurement, kind, model, inverse_roots))
+        inflation = np.tile(np.eye(n_rows), (n_bands, 1, 1))
+    elif kind == "gaussian":
+        inflation = GaussianInflation(measurement, model)(measurement.gradient, amplitudes=amplitudes)
+    else:
+        expectation = gaussian_expectation(measurement, model, amplitudes)
+        inflation = _resampled(measurement, kind, inverse_roots, *expectation)
+    return Covariance(kind, roots, inverse_roots, inflation)
 
 
-def _resampled(measurement: Measurement, kind: str, model: FluxPower, inverse_roots: Array) -> Array:
-    """(P, T, T) the Gaussian X, corrected by what the regions' scatter shows beyond its own noise."""
+def _resampled(measurement: Measurement, kind: str, inverse_roots: Array, total: Array, seen: Array) -> Array:
+    """(P, T, T) the Gaussian X, corrected by how the regions' scatter differs from the `seen` part of it."""
     n_regions = len(measurement.region_gradient)
     if n_regions < MIN_REGIONS:
         raise LyapxError(
@@ -68,7 +74,6 @@ def _resampled(measurement: Measurement, kind: str, model: FluxPower, inverse_ro
         )
     shares = region_shares(measurement)
     usable = can_resample(shares)
-    total, seen = gaussian_expectation(measurement, model)
     whitening = matrix_power(restricted(seen, usable), -0.5)
     jackknife = np.einsum(
         "ats,rsa->rta", whitening, jackknife_deviations(measurement, inverse_roots), optimize=True

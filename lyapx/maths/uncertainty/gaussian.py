@@ -29,6 +29,7 @@ class GaussianInflation:
 
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
         self._measurement = measurement
+        self._live = np.einsum("taa->ta", measurement.fisher) > 0
         self._sight_lines = SightLines(measurement.theta_edges, measurement.n_pairs)
         per_trace = 2 * reciprocal(measurement.trace)
         pair_weight = _mean_pair_fisher(measurement).sum(axis=1)
@@ -40,13 +41,42 @@ class GaussianInflation:
         self._ring_templates, self._band_templates = _templates(*rings, z, k), _templates(*bands, z, k)
         self._smoother = _excess_smoother(measurement, z, k)
 
-    def __call__(self, gradient: Array, n_regions: int = 1) -> Array:
+    def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
         """X, or with `n_regions` the part of it that does not cross their borders."""
-        px = np.tensordot(self._amplitudes(gradient), self._ring_templates, axes=1)
-        excess = np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
-        modes = map(Mode, px.T, self._density, self._weight, excess)
+        modes = self._modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
         inflation = np.array([self._sight_lines.inflation(mode, n_regions) for mode in modes])
-        return matrix_power(restricted(inflation, np.einsum("taa->ta", self._measurement.fisher) > 0), 1)
+        return matrix_power(restricted(inflation, self._live), 1)
+
+    def amplitudes(self, gradient: Array) -> Array:
+        """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
+        templates = self._band_templates
+        expected = np.einsum("tab,itb->ita", self._measurement.fisher[1:], templates)
+        fisher = np.einsum("ita,jta->ij", expected, templates) + np.diag(PX_PRIOR**-2)
+        start = np.array([1.0, 0.0, 0.0, 0.0])
+        return np.linalg.solve(fisher, np.einsum("ita,ta->i", templates, gradient[1:]) + start / PX_PRIOR**2)
+
+    def bands(self, amplitudes: Array) -> Array:
+        """(T, P) the Px bands in km/s that the amplitudes describe, and zero in row 0."""
+        return np.pad(np.tensordot(amplitudes, self._band_templates, axes=1), ((1, 0), (0, 0)))
+
+    def shared_with(self, other: "GaussianInflation", amplitudes: Array) -> Array:
+        """(P, T, T) the part of X between this survey and one of other forests on the same sky."""
+        pairs = zip(
+            *(each._modes(each._measurement.gradient, amplitudes) for each in (self, other)), strict=True
+        )
+        shared = np.array([self._sight_lines.shared(*modes) for modes in pairs])
+        return shared * (self._live.T[:, :, None] & other._live.T[:, None, :])
+
+    def shuffled(self, gradient: Array) -> tuple[Array, Array]:
+        """The mean Px (P,) in km/s of every θ bin, and X, once the forests' positions are permuted."""
+        modes = self._modes(gradient, self.amplitudes(gradient))
+        means, inflation = zip(*map(self._sight_lines.shuffled, modes), strict=True)
+        return np.array(means), np.array(inflation)
+
+    def _modes(self, gradient: Array, amplitudes: Array) -> list[Mode]:
+        px = np.tensordot(amplitudes, self._ring_templates, axes=1)
+        excess = np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
+        return list(map(Mode, px.T, self._density, self._weight, excess))
 
     def _power(self, model: FluxPower) -> tuple[Array, Array]:
         """Px in km/s: (rings, P) averaged over the modes that each band weights, and (T − 1, P) as bands."""
@@ -56,14 +86,6 @@ class GaussianInflation:
         averaged = np.tensordot(px, window.response, ((1, 2), (1, 2)))
         bands = self._sight_lines.bin_mean.T @ window.project(px)
         return averaged * reciprocal(window.response.sum(axis=(1, 2))), bands
-
-    def _amplitudes(self, gradient: Array) -> Array:
-        """(4,) the coefficients of the templates that fit the measured Px best."""
-        templates = self._band_templates
-        expected = np.einsum("tab,itb->ita", self._measurement.fisher[1:], templates)
-        fisher = np.einsum("ita,jta->ij", expected, templates) + np.diag(PX_PRIOR**-2)
-        start = np.array([1.0, 0.0, 0.0, 0.0])
-        return np.linalg.solve(fisher, np.einsum("ita,ta->i", templates, gradient[1:]) + start / PX_PRIOR**2)
 
 
 def _band_coordinates(measurement: Measurement) -> tuple[Array, Array]:

@@ -52,13 +52,16 @@ def bootstrap_deviations(jackknife: Array) -> Array:
     return np.tensordot(counts - 1, jackknife, axes=1) / np.sqrt(BOOTSTRAP_SAMPLES)
 
 
-def gaussian_expectation(measurement: Measurement, model: FluxPower) -> tuple[Array, Array]:
+def gaussian_expectation(
+    measurement: Measurement, model: FluxPower, amplitudes: Array | None = None
+) -> tuple[Array, Array]:
     """Each (P, T, T): the Gaussian inflation X, and what resampling would find for it on average."""
     gaussian, n = GaussianInflation(measurement, model), len(measurement.region_gradient)
-    total = gaussian(measurement.gradient)
+    total = gaussian(measurement.gradient, amplitudes=amplitudes)
     if n < 2:
         return total, total
-    return total, total - (total - gaussian(measurement.gradient, n)) * n / (n - 1)
+    within = gaussian(measurement.gradient, amplitudes=amplitudes, n_regions=n)
+    return total, total - (total - within) * n / (n - 1)
 
 
 def jackknife_error(measurement: Measurement, model: FluxPower) -> Array:

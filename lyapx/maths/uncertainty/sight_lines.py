@@ -54,6 +54,7 @@ class SightLines:
         self._areas, self._ring_areas = np.pi * np.diff(theta_edges**2), np.pi * np.diff(rings**2)
         self.pair_density, self._coverage = _coverage(theta_edges, n_pairs[1:])
         self._inverse_side = np.sqrt(2 * self.pair_density) / max(n_pairs[0], 1)
+        self._share = np.r_[0, n_pairs[1:]] / max(n_pairs[0] * (n_pairs[0] - 1) / 2, 1)
         row_of_ring = np.searchsorted(theta_edges, self.theta)
         self._ring_coverage = np.r_[1.0, self._coverage][np.minimum(row_of_ring, len(n_pairs) - 1)]
         in_bin = row_of_ring[:, None] == np.arange(1, len(n_pairs))
@@ -90,6 +91,28 @@ class SightLines:
         mixed = np.sqrt(weight * density) * ((1 + chance) * two + three)
         neighbours = np.sum(self._ring_areas * self._ring_coverage * ring_chance * px**2)
         return np.block([[own**2 + weight * density * neighbours, mixed], [mixed[:, None], pairs]])
+
+    def shared(self, first: Mode, second: Mode) -> Array:
+        """(T, T) the same between two sets of sight lines that cover one sky, and have none in common."""
+        spectrum = (first.px @ self._ring_modes) * (second.px @ self._ring_modes)
+        mixed = self._bin_modes @ (self._measure * spectrum)
+        own = np.sum(self._ring_areas * self._ring_coverage * first.px * second.px)
+        left, right = (
+            np.r_[np.sqrt(mode.weight * mode.density), np.full(len(mixed), mode.density)]
+            for mode in (first, second)
+        )
+        return np.outer(left, right) * np.block([[own, mixed], [mixed[:, None], self._couple(spectrum)]])
+
+    def shuffled(self, mode: Mode) -> tuple[float, Array]:
+        """The mean Px of a bin, and the inflation (T, T), over random permutations of the positions.
+
+        Each bin then draws its pairs from all that there are, and their sum is that of the true sky.
+        """
+        total = np.sum(self._ring_areas * self._ring_coverage * mode.px)
+        own, share = 1 + mode.excess, np.sqrt(self._share)
+        common = (own + mode.density * total) ** 2 - own**2
+        inflation = own**2 * np.eye(len(share)) + max(common, 0) * np.outer(share, share)
+        return total * self._inverse_side**2, inflation
 
     def _couple(self, spectrum: Array) -> Array:
         """(T − 1, T − 1) √(a_t a_t') ∫ dk⊥ k⊥ J0_t J0_t' spectrum / 2π, for annuli of area a."""

@@ -1,0 +1,39 @@
+"""Write a run's bands for other codes: cupix's Px files, or FITS or text tables with their covariance."""
+
+import sys
+from pathlib import Path
+
+from lyapx.commands.common import config_parser, execute
+from lyapx.files.band_tables import UNIT_SYSTEMS
+from lyapx.files.config import load_config
+from lyapx.maths.inference.grid import AXES
+from lyapx.stages import export
+from lyapx.stages.world import World
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = config_parser(__doc__)
+    parser.add_argument("--format", choices=export.FORMATS, default="fits", help="default: fits")
+    parser.add_argument("--kind", choices=list(AXES), default="px", help="the bands of a table; default: px")
+    parser.add_argument("--units", choices=UNIT_SYSTEMS, default="observed", help="default: observed")
+    parser.add_argument(
+        "--input",
+        type=Path,
+        help="a px.h5 or its folder, such as a sum from lyapx-combine; default: the run's",
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the folder to fill; default: export/ beside px.h5")
+    args = parser.parse_args(argv)
+
+    def action(world: World) -> None:
+        px_path = args.input / "px.h5" if args.input and args.input.is_dir() else args.input
+        config = load_config(args.config, args.set)
+        paths = export.run(
+            config, args.format, kind=args.kind, units=args.units, px_path=px_path, folder=args.output
+        )
+        print(*paths, sep="\n")
+
+    return execute(action)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,54 @@
+"""Run null tests on a finished run, print the χ² and probability of each, and write null.h5."""
+
+import sys
+from collections.abc import Mapping, Sequence
+
+from lyapx.commands.common import config_parser, execute
+from lyapx.errors import LyapxError
+from lyapx.files.config import load_config
+from lyapx.maths.uncertainty.null import Result
+from lyapx.stages import null
+from lyapx.stages.world import World
+
+MAX_SEED = 2**32 - 1
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = config_parser(__doc__)
+    parser.add_argument(
+        "--tests",
+        default=",".join(null.TESTS),
+        help="which to run, separated by commas; default: %(default)s",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the shuffle; default: 0")
+    args = parser.parse_args(argv)
+
+    def action(world: World) -> None:
+        tests = args.tests.lower().replace(",", " ").split()
+        if not tests or set(tests) - set(null.TESTS):
+            raise LyapxError(f"--tests takes one or more of {', '.join(null.TESTS)}; got {args.tests!r}")
+        if not 0 <= args.seed <= MAX_SEED:
+            raise LyapxError(f"--seed must be from 0 to {MAX_SEED}; got {args.seed}")
+        config = load_config(args.config, args.set)
+        results = null.run(config, world, tests, seed=args.seed)
+        if world.is_root:
+            print(_table(results), f"{config.errors.covariance} covariance", sep="\n")
+
+    return execute(action, parallel=True)
+
+
+def _table(results: Mapping[str, Sequence[Result]]) -> str:
+    lines = [f"{'test':<10}{'statistic':<11}{'chi2':>10}{'dof':>7}{'probability':>13}"]
+    for test, rows in results.items():
+        for row in rows:
+            size = f"  {row.value:+.3f} +- {row.error:.3f} of the signal" * (row.statistic == "amplitude")
+            lines.append(
+                f"{test:<10}{row.statistic:<11}{row.chi2:10.1f}{row.dof:7d}{row.probability:13.3g}{size}"
+            )
+        if not rows:
+            lines.append(f"{test:<10}no band can be tested")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,126 @@
+"""Bands and their covariance as FITS or plain text."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import fitsio
+import numpy as np
+
+from lyapx.files.hdf5 import FORMAT_VERSION, Header, atomic
+from lyapx.maths.inference.grid import COMOVING_UNITS, LABEL_UNITS
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.units import Array
+from lyapx.version import __version__
+
+UNIT_SYSTEMS = ("observed", "comoving")
+_COMOVING_LABELS = {"theta": "r_perp", "delta_v": "r_par", "k": "q", "k_perp": "q_perp", "k_par": "q_par"}
+
+
+@dataclass(frozen=True, eq=False)
+class BandTable:
+    """The measured bands, one per row.
+
+    Attributes:
+        columns: The values (n,) and units of each column, by name.
+        covariance: (n, n) of the column "power".
+        keywords: What the numbers are, under names that suit a FITS header.
+        config: The resolved INI text.
+    """
+
+    columns: dict[str, tuple[Array, str]]
+    covariance: Array
+    keywords: dict[str, str | int | float]
+    config: str
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, units: str, header: Header) -> "BandTable":
+        """The table in one of UNIT_SYSTEMS. Its column "model" is what the fiducial model predicts."""
+        grid, source, measured, comoving = (
+            spectrum.grid,
+            spectrum.source,
+            spectrum.measured,
+            units == "comoving",
+        )
+        factor = grid.comoving_factor if comoving else np.ones(grid.shape)
+        powers = {"power": spectrum.power, "error": spectrum.error, "model": spectrum.expected(source.model)}
+        unit = COMOVING_UNITS[grid.kind] if comoving else spectrum.units
+        columns = _coordinates(spectrum, comoving) | {name: (x * factor, unit) for name, x in powers.items()}
+        keywords: dict[str, str | int | float] = {
+            "LYAPX": __version__,
+            "FORMAT": FORMAT_VERSION,
+            "KIND": grid.kind,
+            "UNITS": units,
+            "COVAR": source.covariance,
+            "BLINDING": header.blinding,
+            "SIDEBAND": "none" if source.sideband is None else "subtracted",
+            "OMEGA_M": source.model.cosmology.omega_m,
+            "CREATED": header.created,
+        }
+        return cls(
+            {name: (values[measured], unit) for name, (values, unit) in columns.items()},
+            spectrum.covariance * np.outer(factor[measured], factor[measured]),
+            keywords,
+            header.config,
+        )
+
+
+def _coordinates(spectrum: Spectrum, comoving: bool) -> dict[str, tuple[Array, str]]:
+    """Each axis on the whole grid, with its units. θ is given by its bin's edges, both zero for P1D."""
+    labels, columns = spectrum.labels, {}
+    for axis in spectrum.axes:
+        name = _COMOVING_LABELS.get(axis, axis) if comoving else axis
+        if axis != "theta":
+            columns[name] = labels[name], LABEL_UNITS[name]
+            continue
+        edges = spectrum.grid.theta_edges
+        scale = (
+            spectrum.grid.cosmology.comoving_distance(labels["z"]) if comoving else np.ones_like(labels["z"])
+        )
+        for end, values in ("min", np.r_[0.0, edges[:-1]]), ("max", edges):
+            columns[f"{name}_{end}"] = values[:, None, None] * scale, LABEL_UNITS[name]
+    return columns
+
+
+def write_fits(path: Path, table: BandTable) -> list[Path]:
+    """Write the HDUs BANDS, COVARIANCE and CONFIG, and return the file's name."""
+    values, units = zip(*table.columns.values(), strict=True)
+    names = [name.upper() for name in table.columns]
+    # FITS text is ASCII.
+    keywords = {key: _ascii(x) if isinstance(x, str) else x for key, x in table.keywords.items()}
+    config = np.array([_ascii(line) for line in table.config.splitlines() or [""]], dtype="S")
+    # Made in memory, since CFITSIO reads brackets in a file name as instructions.
+    with fitsio.FITS("mem://", "rw") as fits:
+        fits.write(None, header=keywords)
+        fits.write(list(values), names=names, units=list(units), header=keywords, extname="BANDS")
+        fits.write(table.covariance, header={"BUNIT": units[-1] and f"({units[-1]})^2"}, extname="COVARIANCE")
+        fits.write([config], names=["LINE"], extname="CONFIG")
+        content = fits.read_raw()
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+    return [path]
+
+
+def write_text(path: Path, table: BandTable) -> list[Path]:
+    """Write the bands and, beside them, the covariance, both for `numpy.loadtxt`. Returns the two names."""
+    values, units = zip(*table.columns.values(), strict=True)
+    covariance_path = path.with_stem(f"{path.stem}_covariance")
+    keywords = [f"{key.lower()}: {_ascii(str(value))}" for key, value in table.keywords.items()]
+    legend = [f"{name}: {unit or 'dimensionless'}" for name, unit in zip(table.columns, units, strict=True)]
+    about_bands = [
+        *keywords,
+        "",
+        *map(_ascii, table.config.splitlines()),
+        "",
+        *legend,
+        " ".join(table.columns),
+    ]
+    about_covariance = [*keywords, "", f"The covariance of the column power in {path.name}, in its order."]
+    with atomic(path) as bands, atomic(covariance_path) as covariance:
+        np.savetxt(bands, np.transpose(values), "%.10e", header="\n".join(about_bands))
+        # Neighbouring bands can be almost degenerate, so the inverse needs every digit.
+        np.savetxt(covariance, table.covariance, "%.16e", header="\n".join(about_covariance))
+    return [path, covariance_path]
+
+
+def _ascii(text: str) -> str:
+    return text.encode("unicode_escape").decode()
