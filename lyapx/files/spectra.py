@@ -15,6 +15,7 @@ from lyapx.maths.estimator.weighting import WeightedForest
 from lyapx.maths.units import Array
 
 _CATALOGUE_UNITS = {"ra": "rad", "dec": "rad", "v_first": "km/s", "v_last": "km/s", "pixel_width": "km/s"}
+_ARRAYS = ("start", "size", "z_weight", "n_terms", "tile_edges")
 # Elements under one checksum: small enough to read a single forest, large enough to read many quickly.
 _CHUNK = 2**15
 
@@ -27,6 +28,7 @@ class Index:
         catalogue: (n,) structured, as the reader gives it.
         start, size: (n,) the cells that each forest covers on the finest grid.
         z_weight: (n, N_z) rough weights.
+        n_terms: (n,) how many smooth shapes were marginalised.
         tile_edges: (tiles + 1,) the first row of each tile.
         keys: The key of each tile's file.
         dropped: How many forests were left out, by reason.
@@ -36,6 +38,7 @@ class Index:
     start: Array
     size: Array
     z_weight: Array
+    n_terms: Array
     tile_edges: Array
     keys: Sequence[str]
     n_realisations: int
@@ -57,7 +60,7 @@ def write_index(directory: Path, index: Index, header: Header) -> None:
         columns = file.create_group("catalogue", track_order=True)
         for name in index.catalogue.dtype.names or ():
             put(columns, name, index.catalogue[name], _CATALOGUE_UNITS.get(name, ""))
-        for name in ("start", "size", "z_weight", "tile_edges"):
+        for name in _ARRAYS:
             put(file, name, getattr(index, name))
         put(file, "keys", np.array(index.keys, "S"))
 
@@ -73,7 +76,7 @@ def read_index(directory: Path) -> Index:
             catalogue[name] = column[:]
         return Index(
             catalogue,
-            **{name: file[name][:] for name in ("start", "size", "z_weight", "tile_edges")},
+            **{name: file[name][:] for name in _ARRAYS},
             keys=file["keys"][:].astype(str).tolist(),
             n_realisations=int(file.attrs["n_realisations"]),
             blinding=file.attrs["blinding"],
@@ -89,6 +92,7 @@ def write_tile(
         file.attrs["key"] = key
         put(file, "id", ids)
         put(file, "z_weight", [forest.z_weight for forest in forests])
+        put(file, "n_terms", [forest.n_terms for forest in forests])
         put(file, "noise_bias", [forest.noise_bias for forest in forests], "s/km")
         for level, parts in enumerate(zip(*(forest.levels for forest in forests), strict=True)):
             spectra, group = Spectra.joined(parts), file.create_group(f"level_{level}")

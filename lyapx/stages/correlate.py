@@ -14,7 +14,7 @@ from lyapx.files.px import write_px
 from lyapx.files.spectra import Index, read_index
 from lyapx.files.sums import read_sums, sums_folder, write_sums
 from lyapx.files.tiles import TileFolder, content_key
-from lyapx.maths.estimator.correlator import Correlator
+from lyapx.maths.estimator.correlator import Correlator, Summaries
 from lyapx.maths.estimator.data_window import data_window, total_weight, window_rows, window_sample
 from lyapx.maths.estimator.geometry import PairFinder, unit_vectors
 from lyapx.maths.estimator.sky import Regions
@@ -101,8 +101,8 @@ class _Correlation:
             vectors, index.start, catalogue["quasar"], catalogue["plates"], config.bins.theta, self.rows
         )
         self.pairing = Pairing(finder, self.binning, ladder, index.size, index.n_realisations)
-        extent = np.c_[catalogue["v_first"], catalogue["v_last"]]
-        self.correlator = Correlator(self.basis, config.accuracy.knobs, self.binning, extent, index.z_weight)
+        summaries = Summaries(np.c_[catalogue["v_first"], catalogue["v_last"]], index.z_weight, index.n_terms)
+        self.correlator = Correlator(self.basis, config.accuracy.knobs, self.binning, summaries)
         self.sky = Regions.of(
             vectors[self.rows], index.z_weight[self.rows].sum(axis=1), config.errors.regions
         )

@@ -73,16 +73,18 @@ def run(config: Config, world: World) -> None:
             progress.advance(costs[tile])
 
     world.barrier()
-    names = ("level_0/start", "level_0/size", "z_weight")
+    names = ("level_0/start", "level_0/size", "z_weight", "n_terms")
     shares = world.gather(
         {tile: spectra.read_columns(folder, keys[tile], *names) for tile in world.share(tiles)}
     )
 
     def finish() -> None:
         columns = {tile: values for share in shares for tile, values in share.items()}
-        first, size, z_weight = (np.concatenate([columns[tile][i] for tile in tiles]) for i in range(3))
+        first, size, z_weight, n_terms = map(
+            np.concatenate, zip(*map(columns.__getitem__, tiles), strict=True)
+        )
         index = spectra.Index(
-            *(survey.catalogue[tiling.order], first, size, z_weight, tiling.edges, keys),
+            *(survey.catalogue[tiling.order], first, size, z_weight, n_terms, tiling.edges, keys),
             *(survey.n_realisations, survey.blinding, dict(survey.dropped)),
         )
         survey.discard()

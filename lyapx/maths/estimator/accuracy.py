@@ -6,7 +6,7 @@ from math import inf
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The paper's five knobs, and two of ours. The field defaults switch every one of them off.
+    """The paper's five knobs, and three of ours. The field defaults switch every one of them off.
 
     Attributes:
         e_min: Keep the eigenmodes of S_α with |eigenvalue| above this fraction of the largest.
@@ -16,6 +16,8 @@ class Accuracy:
         subspace_tolerance: Drop the singular values of S_α, restricted to a forest, below this
             fraction of its largest eigenvalue.
         single_precision: Multiply in float32 where that is safe, and store W on coarser grids too.
+        guards_low_k: Tighten `e_min` and `subspace_tolerance` in the lowest k∥ bands, where marginalising
+            the continuum removes the leading modes and leaves only small ones.
     """
 
     e_min: float = 0.0
@@ -25,6 +27,7 @@ class Accuracy:
     f_k: float = inf
     subspace_tolerance: float = 0.0
     single_precision: bool = False
+    guards_low_k: bool = False
 
     @property
     def decomposes(self) -> bool:
@@ -33,7 +36,7 @@ class Accuracy:
 
 
 PRESETS = {
-    "default": Accuracy(e_min=5e-4, subspace_tolerance=2e-3, single_precision=True),
+    "default": Accuracy(e_min=5e-4, subspace_tolerance=2e-3, single_precision=True, guards_low_k=True),
     "paper": Accuracy(0.02, 0.999, 5.57e-4, 0.175, 5e-4, subspace_tolerance=1e-3, single_precision=True),
     "exact": Accuracy(),
 }

@@ -10,8 +10,11 @@ from lyapx.maths.bands import Bands, padded_nodes
 from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.signal import BandSignal
+from lyapx.maths.estimator.signal import BandSignal, surviving_fraction
 from lyapx.maths.units import Array
+
+# The basis is made before any forest is read. It allows for one of this length (km/s) and these many terms.
+HARDEST_FOREST = 15000.0, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,11 @@ class Modes:
 
     values: Array
     vectors: Array
+
+    def above(self, fraction: float) -> "Modes":
+        """The modes whose eigenvalues reach this fraction of the largest."""
+        count = np.count_nonzero(np.abs(self.values) >= fraction * abs(self.values[0]))
+        return Modes(self.values[:count], self.vectors[:, :count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +79,12 @@ def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: 
     z, k = divmod(band, len(ladder.bands.k_par))
     cells = slice(0, ladder.grid.size)
     matrix: Array = signal.block(z, k, cells, cells).astype(ladder.dtype)
-    values, vectors = leading_eigenmodes(matrix, accuracy.e_min, guess=expected_modes(ladder.bands, band))
+    e_min = accuracy.e_min
+    if accuracy.guards_low_k:
+        e_min *= surviving_fraction(ladder.bands, k, *HARDEST_FOREST)
+    # The kinks of the z hat add a tail of eigenvalues that fall as 1/n².
+    guess = max(expected_modes(ladder.bands, band), int(0.5 / np.sqrt(max(e_min, 1e-12))))
+    values, vectors = leading_eigenmodes(matrix, e_min, guess=guess)
     if accuracy.f_norm < 1:
         vectors = cut_fourier_tails(vectors, accuracy.f_norm)
     return Modes(values.astype(ladder.dtype), np.ascontiguousarray(vectors, ladder.dtype))

@@ -28,22 +28,29 @@ class Forests:
     spectra: Spectra
 
 
-class Correlator:
-    """Adds forests and pairs to `Sums`.
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    """What the sums need of every forest in the catalogue, besides its spectrum.
 
-    Args:
-        extent: (n, 2) the first and last usable pixel of every forest in the catalogue, in km/s.
-        z_weight: (n, N_z) their rough weights, for the histogram in θ.
+    Attributes:
+        extent: (n, 2) the first and last usable pixel, in km/s.
+        z_weight: (n, N_z) rough weights, for the histogram in θ.
+        n_terms: (n,) how many smooth shapes were marginalised.
     """
 
-    def __init__(
-        self, basis: Basis, accuracy: Accuracy, binning: Binning, extent: Array, z_weight: Array
-    ) -> None:
-        self.basis, self.accuracy, self.binning = basis, accuracy, binning
-        self.extent, self.z_weight = extent, z_weight
+    extent: Array
+    z_weight: Array
+    n_terms: Array
+
+
+class Correlator:
+    """Adds forests and pairs to `Sums`."""
+
+    def __init__(self, basis: Basis, accuracy: Accuracy, binning: Binning, summaries: Summaries) -> None:
+        self.basis, self.accuracy, self.binning, self.summaries = basis, accuracy, binning, summaries
         self.row_level = np.array([basis.ladder.level_for(n_k) for n_k in binning.n_bands])
         reduces = basis.modes and accuracy.subspace_tolerance > 0
-        self._frames = Frames(basis, accuracy.subspace_tolerance) if reduces else None
+        self._frames = Frames(basis, accuracy) if reduces else None
 
     def add(
         self,
@@ -68,7 +75,7 @@ class Correlator:
             n_own, n_cross = int(self.binning.n_bands[0]) * with_self, int(n_k.max(initial=0))
             if not n_own + n_cross:
                 continue
-            contraction = self._contraction(owners.spectra, i, n_own, n_cross)
+            contraction = self._contraction(owners, i, n_own, n_cross)
             if with_self:
                 self._add_self(sums, owners.rows[i], patches[i], *contraction.with_itself())
             for count in np.unique(n_k):
@@ -87,12 +94,13 @@ class Correlator:
         return cells, drop_distant_modes(weights, grid.step * factor, dk_off), data
 
     def _contraction(
-        self, spectra: Spectra, index: int, n_own: int, n_cross: int
+        self, owners: Forests, index: int, n_own: int, n_cross: int
     ) -> SubspaceContraction | DirectContraction:
-        cells, (weight,), (data,) = self._summed(spectra, np.array([index]), np.zeros(1, int), 1)
+        cells, (weight,), (data,) = self._summed(owners.spectra, np.array([index]), np.zeros(1, int), 1)
         if self._frames is None:
             return DirectContraction(self.basis, cells, weight, data, n_own)
-        return SubspaceContraction(self._frames.holding(cells), cells, weight, data, n_own, n_cross)
+        frame = self._frames.holding(cells, int(self.summaries.n_terms[owners.rows[index]]))
+        return SubspaceContraction(frame, cells, weight, data, n_own, n_cross)
 
     def _add_self(self, sums: Sums, row: int, patch: int, terms: Terms, traces: Array) -> None:
         """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
@@ -101,7 +109,7 @@ class Correlator:
         sums.add_terms(np.zeros(1, int), patch, halved)
         sums.trace[bands] += traces
         sums.n_pairs[0] += 1
-        sums.coverage[0] += self._under_hats(self.extent[[row]])[0]
+        sums.coverage[0] += self._under_hats(self.summaries.extent[[row]])[0]
 
     def _add_pairs(
         self,
@@ -134,12 +142,16 @@ class Correlator:
         """Add what follows from the catalogue alone: counts, coverage in z and the histogram in θ."""
         edges, n_rows = self.binning.theta_edges, len(sums.n_pairs)
         sums.n_pairs += np.bincount(pairs.row, minlength=n_rows)
-        under = self._under_hats((self.extent[pairs.owner] + self.extent[pairs.partner]) / 2)
+        under = self._under_hats(
+            (self.summaries.extent[pairs.owner] + self.summaries.extent[pairs.partner]) / 2
+        )
         for z, column in enumerate(under.T):
             sums.coverage[:, z] += np.bincount(pairs.row[column], minlength=n_rows)
         bins = pairs.row - 1
         parts = ((pairs.theta - edges[bins]) / np.diff(edges)[bins] * THETA_PARTS).astype(int)
         index = bins * THETA_PARTS + np.minimum(parts, THETA_PARTS - 1)
-        weight = np.einsum("pz,pz->p", self.z_weight[pairs.owner], self.z_weight[pairs.partner])
+        weight = np.einsum(
+            "pz,pz->p", self.summaries.z_weight[pairs.owner], self.summaries.z_weight[pairs.partner]
+        )
         for total, values in ((sums.theta_weight, weight), (sums.theta_moment, weight * pairs.theta)):
             total += np.bincount(index, values, minlength=total.size).reshape(total.shape)

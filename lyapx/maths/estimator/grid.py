@@ -112,8 +112,9 @@ class GridLadder:
 
     @cached_property
     def _longest_step(self) -> float:
-        """Longer cells would alias the kinks of the z hats."""
-        return float(np.diff(self.bands.velocity).min()) / (16 if self.single_precision else 64)
+        """Longer cells lose the kinks of the z hats: all that the continuum leaves of the lowest k∥ band."""
+        spacing = float(np.diff(self.bands.velocity).min())
+        return min(spacing / 32, 240.0) if self.single_precision else min(spacing / 64, 100.0)
 
     @cached_property
     def _step(self) -> float:
@@ -129,7 +130,7 @@ class GridLadder:
         levels = [Level(1, n_k)]
         for factor in (2, 4, 8, 16, 32) if self.single_precision else ():
             served = int(np.sum(reach * COARSENING.oversampling <= np.pi / (factor * self._step)))
-            if served >= fewest and factor * self._step <= self._longest_step:
+            if served >= fewest and factor * self._step <= 2 * self._longest_step:
                 levels.append(Level(factor, served))
         return tuple(levels)
 

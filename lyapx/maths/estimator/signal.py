@@ -1,7 +1,7 @@
 """Signal covariances on a grid: the derivatives S_α, and the fiducial S."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -32,6 +32,29 @@ def band_correlations(k_par: Array, lags: Array) -> Array:
     return -np.diff(hats(k_par, knots)) @ segments / np.pi
 
 
+@lru_cache(maxsize=4096)
+def surviving_fraction(bands: Bands, k: int, length: float, n_terms: int) -> float:
+    """‖Π S Π‖ / ‖S‖ of one k∥ band on `length` km/s, where Π removes a polynomial with `n_terms` terms.
+
+    The kinks of the z hats, left out here, survive any polynomial. They set the floor.
+    """
+    if bands.k_reach(k + 1) * length > 100:
+        return 1.0
+    x, weights = np.polynomial.legendre.leggauss(64)
+    matrix = band_correlations(bands.k_par, length / 2 * np.subtract.outer(x, x).ravel())[k].reshape(64, 64)
+    legendre = np.polynomial.legendre.legvander(x, 63) * np.outer(weights, np.sqrt(np.arange(64) + 0.5))
+    matrix = legendre.T @ matrix @ legendre
+    return max(float(np.linalg.norm(matrix[n_terms:, n_terms:]) / np.linalg.norm(matrix)), 0.02)
+
+
+def band_limited_hats(nodes: Array, points: Array) -> Array:
+    """(len(nodes), len(points)) the hats on regular points, low-passed so that their kinks do not alias."""
+    kernel = Interpolator(1.25, 80.0)
+    x = np.arange(-16 * kernel.half_width, 16 * kernel.half_width + 1) / 16
+    weights, step = kernel(x), points[1] - points[0]
+    return hats(nodes, np.add.outer(points, step * x)) @ (weights / weights.sum())
+
+
 def by_midpoint(values: Array, rows: slice, columns: slice) -> Array:
     """A view of the matrix values[..., a + b], for cells a in `rows` and b in `columns`."""
     used = values[..., rows.start + columns.start : rows.stop + columns.stop - 1]
@@ -53,7 +76,7 @@ class BandSignal:
     """
 
     def __init__(self, bands: Bands, grid: Grid) -> None:
-        self.hats = hats(bands.velocity, grid.midpoints)
+        self.hats = band_limited_hats(bands.velocity, grid.midpoints)
         self.correlations = band_correlations(bands.k_par, grid.lags)
 
     def block(self, z: int, k: int | slice, rows: slice, columns: slice) -> Array:

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.accuracy import Accuracy
+from lyapx.maths.estimator.basis import Basis, Modes
+from lyapx.maths.estimator.signal import surviving_fraction
 from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.units import Array
 
@@ -67,22 +69,30 @@ class Side:
 
 
 class Frame:
-    """Q on `cells`, and P on `partner_cells` for as many bands as pairs have needed so far."""
+    """Q on `cells`, and P on `partner_cells` for as many bands as pairs have needed so far.
 
-    def __init__(self, basis: Basis, cells: slice, partner_cells: slice, tolerance: float) -> None:
-        self.basis, self.tolerance = basis, tolerance
+    Band k keeps the singular values above tolerances[k], from the eigenmodes above floors[k], both
+    relative to the largest eigenvalue.
+    """
+
+    def __init__(
+        self, basis: Basis, cells: slice, partner_cells: slice, tolerances: Array, floors: Array
+    ) -> None:
+        self.basis, self.tolerances, self.floors = basis, tolerances, floors
         nodes = basis.signal.nodes(cells, partner_cells)
         own_nodes = basis.signal.nodes(cells, cells)
         functions, signal = [], []
-        for k in range(len(basis.bands.k_par)):
-            modes = [basis.of(z, k) for z in nodes]
-            scaled = [mode.vectors[cells] * (mode.values / mode.values[0]) for mode in modes]
+        for k, tolerance in enumerate(tolerances):
+            scaled = [m.vectors[cells] * (m.values / m.values[0]) for m in self._modes(nodes, k)]
             functions.append(principal_columns(np.concatenate(scaled, axis=1), tolerance))
-            reduced = [(functions[-1].T @ basis.of(z, k).vectors[cells], basis.of(z, k)) for z in own_nodes]
-            signal.append(np.array([(vectors * mode.values) @ vectors.T for vectors, mode in reduced]))
+            reduced = [(functions[-1].T @ m.vectors[cells], m.values) for m in self._modes(own_nodes, k)]
+            signal.append(np.array([(vectors * values) @ vectors.T for vectors, values in reduced]))
         self.own = Side.stacked(cells, own_nodes, functions, signal)
         empty = np.zeros((partner_cells.stop - partner_cells.start, 0), basis.ladder.dtype)
         self._partner = Side(partner_cells, nodes, empty, np.zeros(1, int), [])
+
+    def _modes(self, nodes: range, k: int) -> list[Modes]:
+        return [self.basis.of(z, k).above(self.floors[k]) for z in nodes]
 
     @property
     def nbytes(self) -> int:
@@ -101,32 +111,44 @@ class Frame:
 
     def _partner_band(self, k: int) -> tuple[Array, Array]:
         own = self.own.functions[:, self.own.edges[k] : self.own.edges[k + 1]]
-        modes = [self.basis.of(z, k) for z in self._partner.nodes]
+        modes = self._modes(self._partner.nodes, k)
         rows = np.array(
             [(own.T @ m.vectors[self.own.cells] * m.values) @ m.vectors[self._partner.cells].T for m in modes]
         )
         scaled = rows / np.array([mode.values[0] for mode in modes])[:, None, None]
-        functions = principal_columns(scaled.reshape(-1, rows.shape[2]).T, self.tolerance)
+        functions = principal_columns(scaled.reshape(-1, rows.shape[2]).T, self.tolerances[k])
         return functions, rows @ functions
 
 
 class Frames:
     """Makes frames on demand, and keeps those used last. A forest's frame depends on that forest alone."""
 
-    def __init__(self, basis: Basis, tolerance: float) -> None:
-        self.basis, self.tolerance = basis, tolerance
+    def __init__(self, basis: Basis, accuracy: Accuracy) -> None:
+        self.basis, self.accuracy = basis, accuracy
         self.quantum = max(8, round(FRAME_QUANTUM / basis.ladder.grid.step))
-        self._frames: OrderedDict[tuple[int, int], Frame] = OrderedDict()
+        self._frames: OrderedDict[tuple[int, int, int], Frame] = OrderedDict()
 
-    def holding(self, cells: slice) -> Frame:
-        """The frame for a forest on `cells`, whose partners start no earlier than it does."""
-        ladder = self.basis.ladder
+    def holding(self, cells: slice, n_terms: int) -> Frame:
+        """The frame for a forest with `n_terms` marginalised, whose partners start no earlier than it does."""
         start = cells.start // self.quantum * self.quantum
-        stop = min(-(-cells.stop // self.quantum) * self.quantum, ladder.grid.size)
-        if (start, stop) not in self._frames:
+        key = start, min(-(-cells.stop // self.quantum) * self.quantum, self.basis.ladder.grid.size), n_terms
+        if key not in self._frames:
             while sum(frame.nbytes for frame in self._frames.values()) > FRAME_CACHE_BYTES:
                 self._frames.popitem(last=False)
-            partners = slice(max(start - ladder.levels[-1].margin, 0), ladder.grid.size)
-            self._frames[start, stop] = Frame(self.basis, slice(start, stop), partners, self.tolerance)
-        self._frames.move_to_end((start, stop))
-        return self._frames[start, stop]
+            self._frames[key] = self._make(*key)
+        self._frames.move_to_end(key)
+        return self._frames[key]
+
+    def _make(self, start: int, stop: int, n_terms: int) -> Frame:
+        ladder, bands = self.basis.ladder, self.basis.bands
+        fractions = np.ones(len(bands.k_par))
+        if self.accuracy.guards_low_k:
+            length = (
+                max(stop - start - self.quantum - int(ladder.cells_for(np.array(0.0))), 4) * ladder.grid.step
+            )
+            fractions = np.array(
+                [surviving_fraction(bands, k, length, n_terms) for k in range(len(fractions))]
+            )
+        partners = slice(max(start - ladder.levels[-1].margin, 0), ladder.grid.size)
+        knobs = self.accuracy.subspace_tolerance * fractions, self.accuracy.e_min * fractions
+        return Frame(self.basis, slice(start, stop), partners, *knobs)

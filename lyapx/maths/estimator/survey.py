@@ -9,7 +9,7 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
 from lyapx.maths.estimator.basis import Basis, decompose
-from lyapx.maths.estimator.correlator import Correlator, Forests
+from lyapx.maths.estimator.correlator import Correlator, Forests, Summaries
 from lyapx.maths.estimator.data_window import data_window, total_weight, window_rows
 from lyapx.maths.estimator.geometry import PairFinder, unit_vectors
 from lyapx.maths.estimator.signal import Power1D
@@ -64,7 +64,8 @@ def measure(
     pixel_width = min(np.median(forest.pixel_width[forest.usable]) for forest in forests)
     binning = Binning.of(bands, np.asarray(theta_edges, float), limit_k=limit_k, pixel_width=pixel_width)
     extent = np.array([forest.velocity[forest.usable][[0, -1]] for forest in forests])
-    correlator = Correlator(basis, accuracy, binning, extent, z_weight)
+    n_terms = np.array([forest.n_terms for forest in weighted])
+    correlator = Correlator(basis, accuracy, binning, Summaries(extent, z_weight, n_terms))
     vectors = unit_vectors(*np.array([(forest.ra, forest.dec) for forest in forests]).T)
     ids = np.array([forest.id for forest in forests])
     finder = PairFinder(

@@ -33,11 +33,13 @@ class WeightedForest:
         levels: u and W on each level of the grid.
         noise_bias: (N_z, N_k) what the true noise adds to ⟨uᵗ S_α u⟩, beyond the noise in the weights.
         z_weight: (N_z,) the forest's rough large-scale weight under each z hat.
+        n_terms: How many smooth shapes were marginalised.
     """
 
     levels: list[Spectra]
     noise_bias: Array
     z_weight: Array
+    n_terms: int
 
 
 class Weighting:
@@ -80,7 +82,9 @@ class Weighting:
             noise_bias = self.basis.traces(excess, pixel_response.columns)
         weight, data = weight.astype(ladder.dtype, copy=False), data.astype(ladder.dtype, copy=False)
         levels = [_on_level(level, pixel_response.offset, weight, data) for level in ladder.levels]
-        return WeightedForest(levels, noise_bias, self._z_weight(windows, noise))
+        # Templates beyond the first two are taken to be narrow, like sky lines.
+        n_terms = min(templates.shape[1], 2 if forest.continuum_order is None else forest.continuum_order + 3)
+        return WeightedForest(levels, noise_bias, self._z_weight(windows, noise), n_terms)
 
     def _smoothed(self, forest: Forest) -> Array:
         """The noise of the usable pixels, smoothed. Outliers such as sky lines keep their own."""
