@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import healpy
 import numpy as np
 
 from lyapx.errors import LyapxError
@@ -52,6 +51,8 @@ def _pairs(values: Array | None) -> Array:
 
 def read_footprint(path: Path) -> Array:
     """A HEALPix map in ring order: true where the file's first map is above zero."""
+    import healpy  # Takes seconds, which only runs with a footprint should pay.
+
     with fits.open_fits(path) as hdus:
         table = next((hdu for hdu in hdus if fits.column_names(hdu)), None)
         header, columns = (

@@ -18,7 +18,7 @@ from lyapx.files.staging import Staging, checksum
 from lyapx.maths.forest import Forest
 from lyapx.maths.preparation import stacking
 from lyapx.maths.preparation.corrections import Corrections
-from lyapx.maths.preparation.identity import count_overlaps, first_copies, label_quasars
+from lyapx.maths.preparation.identity import ARCSECOND, count_overlaps, first_copies, label_quasars
 from lyapx.maths.units import Array
 from lyapx.stages.census import (
     FOREST_FIELDS,
@@ -33,7 +33,6 @@ from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 
-ARCSECOND = np.pi / 648_000
 # Subtracting the mean of n forests takes 1/n of their power. Below this n, that deserves a warning.
 FEW_FORESTS = 100
 

@@ -83,11 +83,9 @@ def _check_name(entry: Entry) -> None:
 
 def _nearest_key(entry: Entry) -> str:
     """The most similar key of any section, with a preference for the section it was typed in."""
-    return max(
-        (
-            difflib.SequenceMatcher(None, entry.key, key).ratio() + 0.1 * (name == entry.section),
-            f"{name}.{key}",
-        )
+    scores = {
+        f"{name}.{key}": difflib.SequenceMatcher(None, entry.key, key).ratio() + 0.1 * (name == entry.section)
         for name, kind in SECTIONS.items()
         for key in options_of(kind)
-    )[1]
+    }
+    return max(scores, key=scores.__getitem__)

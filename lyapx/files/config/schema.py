@@ -42,6 +42,11 @@ class Config:
         ]
         return "\n".join(blocks)
 
+    def typed(self, name: str) -> str:
+        """The value of a "section.key" as it could be typed."""
+        section, key = getattr(self, name.partition(".")[0]), name.partition(".")[2]
+        return options_of(section)[key].parser.write(getattr(section, key))
+
     def settings(self, stage: str) -> dict[str, str]:
         """Every "section.key" on which a stage's result depends, those of earlier stages included.
 

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from lyapx.maths.units import Array
 
+ARCSECOND = np.pi / 648_000
 # Catalogues give these to any object that has no ID of its own.
 PLACEHOLDER_IDS = (-1, 0)
 

@@ -67,19 +67,25 @@ def matrix_rows(columns: Array, usable: Array) -> tuple[Array, Array]:
 
     columns[j, d] = R[j + d − h, j] becomes rows[i, d] = R[i, i + d − h]; both are (n, 2h + 1). A column
     that is blank or lies beyond the ends belongs to a wavelength that was masked later. Its light still
-    reached the pixels around it, so they take that entry from a neighbouring pixel.
+    reached the pixels around it, so they take that entry from a neighbouring pixel, as far as their
+    row falls short of 1.
     """
     n, width = columns.shape
-    half = width // 2
-    total = columns @ np.ones(width, columns.dtype)
+    half, ones = width // 2, np.ones(width, columns.dtype)
+    total = columns @ ones
     present = np.isfinite(total) & (total != 0)
     padded = np.full((n + 2 * half, width), np.nan, columns.dtype)
     padded[half : half + n] = columns if present.all() else np.where(present[:, None], columns, np.nan)
     rows = np.empty((n, width), columns.dtype)
     for d in range(width):
         rows[:, d] = padded[d : d + n, width - 1 - d]
-    rows = fill_gaps(rows, np.isfinite(rows) & usable[:, None])
-    sound = np.abs(rows @ np.ones(width, rows.dtype) - 1) <= ROW_SUM_TOLERANCE
+    known = np.isfinite(rows)
+    borrowed = np.where(known, 0, fill_gaps(rows, known & usable[:, None]))
+    rows[~known] = 0
+    deficit, offered = 1 - rows @ ones, borrowed @ ones
+    share = np.divide(deficit, offered, out=np.ones_like(offered), where=offered > 0.01).clip(0, 1)
+    rows += borrowed * share[:, None]
+    sound = np.abs(rows @ ones - 1) <= ROW_SUM_TOLERANCE
     rows[~sound] = 0
     return rows, sound
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import healpy
 import numpy as np
 
 from lyapx.maths.forest import Forest
@@ -61,6 +60,8 @@ class Selection:
 
     @staticmethod
     def _in_footprint(footprint: Array, forest: Forest) -> bool:
+        import healpy  # Takes seconds, which only runs with a footprint should pay.
+
         nside = healpy.npix2nside(len(footprint))
         return footprint[healpy.ang2pix(nside, np.pi / 2 - forest.dec, forest.ra)]
 
