@@ -4,11 +4,11 @@ import os
 import shutil
 import socket
 import subprocess
-import time
 from contextlib import ExitStack, contextmanager
 
 import psutil
 import pytest
+from tiny_run import wait_until
 
 CONFIG = """
 ClusterName=local
@@ -36,24 +36,13 @@ PartitionName=p Nodes=localhost Default=YES State=UP
 ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
 
 
-def wait_until(condition, seconds=300):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.2)
-    return True
-
-
 class Slurm:
     def __init__(self, config):
-        self.env = {"SLURM_CONF": str(config)}
+        self.env = os.environ | {"SLURM_CONF": str(config)}
 
     def __call__(self, *line, **options):
         line = list(map(str, line))
-        return subprocess.run(
-            line, env=os.environ | self.env, capture_output=True, text=True, **options
-        ).stdout
+        return subprocess.run(line, env=self.env, capture_output=True, text=True, **options).stdout
 
     def states(self, jobs):
         rows = self("squeue", "--noheader", "--states=all", "--format=%i %T").splitlines()
@@ -62,7 +51,7 @@ class Slurm:
 
     def finish(self, jobs):
         """The final state of each job."""
-        wait_until(lambda: set(self.states(jobs)) <= ENDED, 600)
+        wait_until(lambda: set(self.states(jobs)) <= ENDED, 600, 0.3)
         return self.states(jobs)
 
 
@@ -96,11 +85,11 @@ def running(folder):
         log = stack.enter_context((folder / "daemons.log").open("w"))
         daemons = []
         for line in (["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"]):
-            daemon = psutil.Popen(line, env=os.environ | slurm.env, stdout=log, stderr=log, cwd=folder)
+            daemon = psutil.Popen(line, env=slurm.env, stdout=log, stderr=log, cwd=folder)
             stack.callback(daemon.wait)
             stack.callback(daemon.kill)
             daemons.append(daemon)
-        if not wait_until(lambda: slurm("sinfo", "--noheader", "--format=%T").strip() == "idle", 60):
+        if not wait_until(lambda: slurm("sinfo", "--noheader", "--format=%T").strip() == "idle", 60, 0.3):
             pytest.skip(f"Slurm did not start: {(folder / 'daemons.log').read_text()[-500:]}")
         listening = [c.laddr.ip for d in daemons for c in d.net_connections() if c.status == "LISTEN"]
         assert listening and all(address.startswith("127.") for address in listening), listening
@@ -108,4 +97,4 @@ def running(folder):
             yield slurm
         finally:
             slurm("scancel", "--partition=p")
-            wait_until(lambda: not slurm("squeue", "--noheader").strip(), 40)
+            wait_until(lambda: not slurm("squeue", "--noheader").strip(), 40, 0.3)

@@ -1,0 +1,30 @@
+import shutil
+
+import pytest
+from tiny_run import FIXTURES, TinyRun
+
+from lyapx.files.config import load_config
+from lyapx.stages import mock
+from lyapx.stages.world import World
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    """The tiny survey, measured on one process with no interruption."""
+    run = TinyRun(tmp_path_factory.mktemp("reference"))
+    shutil.copy(FIXTURES / "tiny.ini", run.ini)
+    mock.run(load_config(run.ini), World())
+    run.run()
+    return run
+
+
+@pytest.fixture
+def fresh(reference, tmp_path):
+    """The same survey, with no output yet."""
+    return reference.copy_to(tmp_path / "run", finished=False)
+
+
+@pytest.fixture
+def finished(reference, tmp_path):
+    """A copy of the survey and its output."""
+    return reference.copy_to(tmp_path / "run")

@@ -1,0 +1,88 @@
+"""Jobs under a real Slurm."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import local_slurm
+import pytest
+from tiny_run import assert_same_result, wait_until
+
+from lyapx.files.config import STAGES
+from lyapx.files.hdf5 import read_header
+
+SCRIPTS = Path(__file__).parents[2] / "slurm"
+TWO_RANKS = "--set=slurm.ranks_per_node=2"
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    with local_slurm.running(tmp_path_factory.mktemp("slurm")) as running:
+        yield running
+
+
+@pytest.fixture
+def submit(slurm, lyapx):
+    def jobs_by_stage(run, *arguments):
+        printed = lyapx("submit", run.ini, TWO_RANKS, *arguments, env=slurm.env, cwd=run.folder).stdout
+        return dict(re.findall(r"^(\w+): job (\d+),", printed, re.MULTILINE))
+
+    return jobs_by_stage
+
+
+def test_a_chain_that_is_cancelled_and_submitted_again_finishes(slurm, submit, reference, tmp_path):
+    # Slurm and the shell must both leave this name alone.
+    run = reference.copy_to(tmp_path / "a b'c\"d $(touch x) `touch y` %j #e;", finished=False)
+    jobs = submit(run)
+    assert tuple(jobs) == STAGES
+    assert wait_until(lambda: run.tiles("project"))
+    slurm("scancel", "--signal=STOP", jobs["project"])
+    slurm("scancel", jobs["project"])
+    assert slurm.finish(jobs.values()) == ["COMPLETED", "CANCELLED", "CANCELLED", "CANCELLED"]
+    kept = {path: path.stat().st_mtime_ns for path in run.tiles("project")}
+
+    jobs = submit(run)
+    assert tuple(jobs) == STAGES[1:]
+    assert slurm.finish(jobs.values()) == ["COMPLETED"] * 3
+    assert_same_result(run.out, reference.out)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert read_header(run.out / "p3d.h5").ranks == {
+        "decompose": 2,
+        "project": 2,
+        "correlate": 2,
+        "convert": 1,
+    }
+    assert "correlate: wrote" in (run.out / "logs" / f"correlate-{jobs['correlate']}.log").read_text()
+    assert not {"x", "y"} & {path.name for path in run.folder.iterdir()}
+    assert submit(run) == {}
+
+
+def test_a_failing_stage_stops_the_chain(slurm, submit, fresh):
+    fresh.run(stages=["decompose"])
+    damaged = min((fresh.folder / "deltas").glob("delta-*"))
+    damaged.write_bytes(damaged.read_bytes()[:4000])
+    jobs = submit(fresh)
+    assert slurm.finish(jobs.values()) == ["FAILED", "CANCELLED", "CANCELLED"]
+    assert str(damaged) in (fresh.out / "logs" / f"project-{jobs['project']}.log").read_text()
+
+
+@pytest.mark.parametrize("names", [STAGES, ["run"]], ids=["by stage", "whole"])
+def test_the_scripts_for_editing_by_hand(slurm, fresh, reference, names):
+    jobs = []
+    for name in names:
+        options = [f"--dependency=afterok:{job}" for job in jobs[-1:]] + ["--kill-on-invalid-dep=yes"]
+        options += [] if name == "convert" else ["--ntasks-per-node=2"]
+        jobs += slurm(
+            "sbatch", "--parsable", *options, SCRIPTS / f"{name}.sh", fresh.ini, cwd=fresh.folder
+        ).split()
+    assert slurm.finish(jobs) == ["COMPLETED"] * len(names)
+    assert read_header(fresh.out / "px.h5").ranks["correlate"] == 2
+    assert_same_result(fresh.out, reference.out)
+
+
+def test_srun_with_the_wrong_mpi_is_refused(slurm, fresh):
+    line = ["srun", "--mpi=none", "--ntasks=2", "lyapx-run", fresh.ini]
+    result = subprocess.run(line, env=slurm.env, capture_output=True, text=True, timeout=300)
+    assert result.returncode != 0
+    assert "started 2 processes, but MPI sees a world of 1" in result.stderr
+    assert not fresh.out.exists()
