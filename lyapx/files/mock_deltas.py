@@ -8,13 +8,13 @@ import fitsio
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.files.deltas.discovery import UNFINISHED_MOCK
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
 from lyapx.version import __version__
 
 CREATOR = "lyapx-mock"
-UNFINISHED = "lyapx-mock.unfinished"
 _WAITING = ".lyapx-mock-new"
 
 
@@ -36,6 +36,7 @@ class MockFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.scratch = path / ".lyapx-mock-scratch"
 
     def prepare(self) -> None:
         """Refuse a folder that holds anybody else's delta files, and clear up after an interrupted run."""
@@ -48,12 +49,12 @@ class MockFolder:
 
     def publish(self, n_files: int) -> None:
         old = self._own_files()
-        (self.path / UNFINISHED).touch()
+        (self.path / UNFINISHED_MOCK).touch()
         for path in old:
             path.unlink()
         for number in range(n_files):
             self._waiting(number).rename(self.path / f"delta-{number}.fits")
-        (self.path / UNFINISHED).unlink()
+        (self.path / UNFINISHED_MOCK).unlink()
 
     def _waiting(self, number: int) -> Path:
         return self.path / f".{number}{_WAITING}"
@@ -86,7 +87,7 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
         "Z": float(forest.z_quasar),
         "BLINDING": "none",
         "WAVE_SOLUTION": "lin" if linear else "log",
-        "MEANRESO": float(np.mean(forest.resolution)),
+        "MEANRESO": max(float(np.mean(forest.resolution)), 1e-3),  # 0 would mean unknown
         "PIXINCL": bool(forest.resolution_includes_pixel),
     }
     if forest.continuum_order is not None:

@@ -1,8 +1,7 @@
 """Write a mock survey: the truth is [model], the survey is [mock], and the files go to input.deltas."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from lyapx.maths.mocks.sight_lines import Geometry
 from lyapx.maths.mocks.survey import MockSurvey
 from lyapx.maths.units import Array
 from lyapx.stages.lock import locked
+from lyapx.stages.mock_geometry import copied_survey
 from lyapx.stages.progress import Progress
 from lyapx.stages.world import World
 
@@ -30,8 +30,16 @@ def run(config: Config, world: World) -> None:
     """Collective. The files do not depend on the number of ranks."""
     folder, section = MockFolder(_destination(config)), config.mock
     model = flux_power(config.model)
-    with _geometry(config, world) as geometry, locked(folder.path, world):
+    recipe = _recipe(section)
+    with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)
+        geometry: Geometry
+        if section.geometry:
+            geometry = stack.enter_context(copied_survey(config, folder.scratch, world))
+        else:
+            geometry = InventedSurvey(
+                recipe, section.seed if section.survey_seed is None else section.survey_seed
+            )
         mock = MockSurvey(
             geometry,
             model,
@@ -39,19 +47,23 @@ def run(config: Config, world: World) -> None:
             realisations=section.realisations,
             continuum_error=section.continuum_error,
         )
-        size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
-        files = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
-        mine = world.share(range(len(files)), [sum(map(len, tiles)) for tiles in files])
-        rows = np.sort(np.concatenate([np.zeros(0, int), *(tile for n in mine for tile in files[n])]))
-        shells = _large_scales(mock, rows, world)
-        with Progress(world, "small scales and spectra", len(rows)) as progress:
-            for number in mine:
-                tiles = (mock.forests(tile, shells[..., rows.searchsorted(tile)]) for tile in files[number])
-                folder.write(number, (forest for tile in tiles for forest in tile))
-                progress.advance(sum(map(len, files[number])))
-        world.barrier()
-        world.on_root(lambda: folder.publish(len(files)))
+        _write(mock, folder, world)
         log.info("wrote %d forests to %s", len(geometry.sight_lines.vectors), folder.path)
+
+
+def _write(mock: MockSurvey, folder: MockFolder, world: World) -> None:
+    size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
+    files = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
+    mine = world.share(range(len(files)), [sum(map(len, tiles)) for tiles in files])
+    rows = np.sort(np.concatenate([np.zeros(0, int), *(tile for n in mine for tile in files[n])]))
+    shells = _large_scales(mock, rows, world)
+    with Progress(world, "small scales and spectra", len(rows)) as progress:
+        for number in mine:
+            tiles = (mock.forests(tile, shells[..., rows.searchsorted(tile)]) for tile in files[number])
+            folder.write(number, (forest for tile in tiles for forest in tile))
+            progress.advance(sum(map(len, files[number])))
+    world.barrier()
+    world.on_root(lambda: folder.publish(len(files)))
 
 
 def _large_scales(mock: MockSurvey, rows: Array, world: World) -> Array:
@@ -78,14 +90,10 @@ def _destination(config: Config) -> Path:
     return folder
 
 
-@contextmanager
-def _geometry(config: Config, world: World) -> Iterator[Geometry]:
-    section = config.mock
-    seed = section.seed if section.survey_seed is None else section.survey_seed
-    yield InventedSurvey(replace(DESI if section.survey == "desi" else BOSS, **_changes(section)), seed)
-
-
-def _changes(section: Mock) -> dict:
-    """The keys that depart from the named survey."""
+def _recipe(section: Mock) -> Recipe:
+    """The named survey, with the keys that depart from it."""
     values = {field.name: getattr(section, field.name, None) for field in fields(Recipe)}
-    return {name: value for name, value in values.items() if value is not None}
+    changes = {name: value for name, value in values.items() if value is not None}
+    if section.geometry and changes:
+        raise LyapxError(f"mock.geometry fixes the survey, so mock.{min(changes)} must be left auto")
+    return replace(DESI if section.survey == "desi" else BOSS, **changes)

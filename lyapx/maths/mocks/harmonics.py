@@ -1,8 +1,11 @@
 """Band-limited random fields on the sky, evaluated at the quasars.
 
-Both classes list their modes by increasing `k_perp`. If the real and imaginary part of each coefficient
-have variance P(k⊥), `synthesise` returns `n_fields` independent real fields with that power spectrum.
+Both classes list their modes by increasing `k_perp`, in `rings` narrow enough to share one power. If the real
+and imaginary part of each coefficient have variance P(k⊥), `synthesise` returns `n_fields` independent real
+fields with that power spectrum.
 """
+
+from itertools import pairwise
 
 import ducc0
 import numpy as np
@@ -21,10 +24,11 @@ class Sphere:
 
     n_fields = 1
 
-    def __init__(self, vectors: Array) -> None:
-        self._l_max = int(LARGE_K_PERP)
+    def __init__(self, vectors: Array, l_max: int = int(LARGE_K_PERP)) -> None:
+        self._l_max = l_max
         ell, m = np.tril_indices(self._l_max + 1)
         self.k_perp = ell + 0.5
+        self.rings = _runs(np.log1p(self.k_perp) / 0.03 + self.k_perp / 8)
         self._order = np.argsort(m * (2 * self._l_max + 1 - m) // 2 + ell)
         x, y, z = vectors.T
         self._angles = np.c_[np.arctan2(np.hypot(x, y), z), np.arctan2(y, x) % (2 * np.pi)]
@@ -54,6 +58,8 @@ class Plane:
         k_perp = np.hypot(k[:, None], k).ravel()
         self._cells = np.argsort(k_perp, kind="stable")[: np.count_nonzero(k_perp < LARGE_K_PERP)]
         self.k_perp = k_perp[self._cells]
+        # Narrower than on the sphere: a lattice fills them unevenly, which shows at wide angles.
+        self.rings = _runs(np.log1p(self.k_perp) / 0.003 + self.k_perp / 8)
         self._grid = np.zeros((len(k), len(k)), np.complex64)
         self._plan = ducc0.nufft.plan(
             nu2u=False,
@@ -79,3 +85,9 @@ def harmonics_for(vectors: Array) -> Sphere | Plane:
 def _centre(vectors: Array) -> Array:
     total = vectors.sum(axis=0)
     return total / max(float(np.linalg.norm(total)), 1e-30)
+
+
+def _runs(position: Array) -> list[slice]:
+    """The stretches over which an increasing position keeps its whole part."""
+    edges = np.flatnonzero(np.diff(np.floor(position), prepend=-1, append=-1)).tolist()
+    return [slice(*pair) for pair in pairwise(edges)]

@@ -4,6 +4,7 @@
 Two points then share √(P(z) P(z′)), which is P at their mean v up to terms of second order in (v − v′)/c.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -42,7 +43,7 @@ class LargeScales:
 
     def __init__(self, p3d: P3D, lines: SightLines, seed: int) -> None:
         self._seed = seed
-        self._harmonics = harmonics_for(lines.vectors)
+        self.harmonics = harmonics_for(lines.vectors)
         self.shells = lines.grid(int(1.05 * lines.period * LARGE_K_PAR / np.pi) | 1)
         step = 2 * np.pi / max(lines.period + _PERIOD_PADDING, _SHORTEST_PERIOD)
         k_par = np.arange(step / 2, LARGE_K_PAR, step)
@@ -52,41 +53,37 @@ class LargeScales:
         outside = np.maximum(lines.v_first - self.shells, self.shells - lines.v_last)
         fade = erfc(5 * (outside / MARGIN - 0.5)) / 2
         self._weights = (polynomial_weights(nodes, self.shells) * fade[:, None]).astype(np.float32)
-        self._rings = _rings(self._harmonics.k_perp)
         z = redshift_of_velocity(nodes)[:, None]
         self._amplitudes = []
-        for ring in self._rings:
-            k_perp = self._harmonics.k_perp[ring].mean()
+        for ring in self.harmonics.rings:
+            k_perp = self.harmonics.k_perp[ring].mean()
             share = np.trim_zeros(large_scale_share(k_perp, k_par), "b")
             variance = p3d(z, k_perp, k_par[: len(share)]) * share * step / np.pi
             self._amplitudes.append(np.sqrt(variance).astype(np.float32))
 
     def jobs(self, n_realisations: int) -> list[Job]:
         """Independent pieces of work, of about equal cost."""
-        n_blocks = -(-len(self.shells) * len(self._harmonics.k_perp) // _COEFFICIENTS_AT_ONCE)
+        n_blocks = -(-len(self.shells) * len(self.harmonics.k_perp) // _COEFFICIENTS_AT_ONCE)
         edges = np.linspace(0, len(self.shells), n_blocks + 1).astype(int).tolist()
-        group = self._harmonics.n_fields
+        group = self.harmonics.n_fields
         return [
             Job(slice(first, min(first + group, n_realisations)), slice(*block))
             for first in range(0, n_realisations, group)
             for block in pairwise(edges)
         ]
 
+    def mixing(self, shells: slice | Array) -> Iterator[tuple[slice, Array]]:
+        """For each ring of angular modes, the matrix that takes its a and b to these shells."""
+        waves, weights = self._waves[shells], self._weights[shells]
+        for ring, amplitude in zip(self.harmonics.rings, self._amplitudes, strict=True):
+            yield ring, (waves[:, : amplitude.shape[1]] * (weights @ amplitude)).view(np.float32)
+
     def compute(self, job: Job) -> Array:
         """(realisations, shells, quasars) float32."""
         random = generator(self._seed, Stream.LARGE_SCALES, job.realisations.start)
-        waves, weights = self._waves[job.shells], self._weights[job.shells]
-        coefficients = np.empty((len(waves), len(self._harmonics.k_perp)), np.complex64)
-        for ring, amplitude in zip(self._rings, self._amplitudes, strict=True):
-            mixing = (waves[:, : amplitude.shape[1]] * (weights @ amplitude)).view(np.float32)
+        coefficients = np.empty((len(self.shells[job.shells]), len(self.harmonics.k_perp)), np.complex64)
+        for ring, mixing in self.mixing(job.shells):
             white = random.standard_normal((mixing.shape[1], 2 * (ring.stop - ring.start)), np.float32)
             np.matmul(mixing, white, out=coefficients[:, ring].view(np.float32))
-        fields = np.stack([self._harmonics.synthesise(shell) for shell in coefficients], axis=1)
+        fields = np.stack([self.harmonics.synthesise(shell) for shell in coefficients], axis=1)
         return fields[: job.realisations.stop - job.realisations.start]
-
-
-def _rings(k_perp: Array) -> list[slice]:
-    """Runs of sorted modes that share one power: 3% wide in k⊥, and at most a thirtieth of a wiggle."""
-    label = np.floor(np.log1p(k_perp) / 0.03 + k_perp / 8)
-    edges = np.flatnonzero(np.diff(label, prepend=-1, append=-1)).tolist()
-    return [slice(*pair) for pair in pairwise(edges)]

@@ -79,7 +79,7 @@ class Band:
 
 
 class SmallScales:
-    """δ(v) = growth(v) Σ_nodes weight(v) Σ_±k c(node, k) exp(ik (v − origin)), for a few nodes in redshift."""
+    """δ(v) = growth(v) Σ_nodes weight(v) Σ_±k c(node, k) exp(ik (v − origin)), for a few redshift nodes."""
 
     def __init__(self, p3d: P3D, lines: SightLines, seed: int) -> None:
         self._seed, self._vectors, self._tree = seed, lines.vectors, KDTree(lines.vectors)
@@ -91,7 +91,7 @@ class SmallScales:
         variance = self._cross_power(k, self._hankel[:1])[..., 0].T * k[1] / np.pi
         variance[:, 0] *= 2  # the real part alone carries k = 0
         self._trend = np.polyfit(self.nodes, np.log(variance.sum(axis=1) + 1e-30) / 2, 1)
-        self._amplitude = (np.sqrt(variance) / 2 / self.growth(self.nodes)[:, None]).astype(np.float32)
+        self.amplitude = (np.sqrt(variance) / 2 / self.growth(self.nodes)[:, None]).astype(np.float32)
 
         split = int(np.searchsorted(k, 1.5 * LARGE_K_PAR))
         high = np.geomspace(k[split], k[-1], 4 + int(3 * np.log(k[-1] / k[split])))
@@ -116,7 +116,7 @@ class SmallScales:
         """c for the quasars of one tile, as (z nodes, len(rows), realisations, k), a batch at a time."""
         parts = [self._correlated(rows, number, batches) for number in range(len(self.bands))]
         for bands in zip(*parts, strict=True):
-            yield np.concatenate(bands, axis=-1) * self._amplitude[:, None, None]
+            yield np.concatenate(bands, axis=-1) * self.amplitude[:, None, None]
 
     def _correlated(self, rows: Array, number: int, batches: list[int]) -> Iterator[Array]:
         """L w in one band."""

@@ -46,7 +46,7 @@ class Spectrograph:
         self._window = (window * np.exp(0.5 * (k_par * step) ** 2)).astype(np.float32)
 
     def observe(self, coefficients: Array, weights: Array) -> Array:
-        """(realisations, pixels) from Fourier series (terms, realisations, k) and their weights (terms, cells)."""
+        """(realisations, pixels) from Fourier series (terms, realisations, k) and weights (terms, cells)."""
         terms = fft.irfft(coefficients * self._window, self._n_cells, norm="forward")
         return (self._pixels @ np.einsum("trc,tc->cr", terms, weights)).T
 
@@ -77,7 +77,7 @@ def _kernels(
 def _banded(values: Array, first: Array, n_columns: int) -> sparse.csr_array:
     """The matrix whose row i holds values[i] from column first[i] on."""
     n_rows, width = values.shape
-    columns = first[:, None] + np.arange(width)
+    columns = (first[:, None] + np.arange(width)) % n_columns
     entries = values.astype(np.float32).ravel(), columns.ravel(), width * np.arange(n_rows + 1)
     return sparse.csr_array(entries, shape=(n_rows, n_columns))
 
