@@ -4,6 +4,8 @@ Each band is treated as a set of radial modes in which a forest is one number. T
 the measurement's own sums, and the power from a model that is first scaled to the data.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from lyapx.maths.linalg import reciprocal
@@ -11,8 +13,9 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import matrix_power, restricted
-from lyapx.maths.uncertainty.sight_lines import Mode, SightLines
+from lyapx.maths.uncertainty.sight_lines import Modes, SightLines, ring_angles
 from lyapx.maths.units import Array
+from lyapx.maths.window import Window
 
 # The scales on which the data may differ from the model: in ln(1 + z), and in ln(k∥ + K_SMOOTH).
 Z_SCALE = 0.4
@@ -37,15 +40,14 @@ class GaussianInflation:
         self._weight = np.clip(measurement.fisher[0].sum(axis=1) * per_trace, 0, None)
 
         z, k = _band_coordinates(measurement)
-        rings, bands = zip(self._power(model), self._power(model.updated(beta=model.beta + 1)), strict=True)
+        rings, bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
         self._ring_templates, self._band_templates = _templates(*rings, z, k), _templates(*bands, z, k)
         self._smoother = _excess_smoother(measurement, z, k)
 
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
         """X, or with `n_regions` the part of it that does not cross their borders."""
         modes = self._modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
-        inflation = np.array([self._sight_lines.inflation(mode, n_regions) for mode in modes])
-        return matrix_power(restricted(inflation, self._live), 1)
+        return matrix_power(restricted(self._sight_lines.inflation(modes, n_regions), self._live), 1)
 
     def amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
@@ -61,31 +63,28 @@ class GaussianInflation:
 
     def shared_with(self, other: "GaussianInflation", amplitudes: Array) -> Array:
         """(P, T, T) the part of X between this survey and one of other forests on the same sky."""
-        pairs = zip(
-            *(each._modes(each._measurement.gradient, amplitudes) for each in (self, other)), strict=True
-        )
-        shared = np.array([self._sight_lines.shared(*modes) for modes in pairs])
-        return shared * (self._live.T[:, :, None] & other._live.T[:, None, :])
+        ours, theirs = (each._modes(each._measurement.gradient, amplitudes) for each in (self, other))
+        return self._sight_lines.shared(ours, theirs) * (self._live.T[:, :, None] & other._live.T[:, None, :])
 
     def shuffled(self, gradient: Array) -> tuple[Array, Array]:
         """The mean Px (P,) in km/s of every θ bin, and X, once the forests' positions are permuted."""
-        modes = self._modes(gradient, self.amplitudes(gradient))
-        means, inflation = zip(*map(self._sight_lines.shuffled, modes), strict=True)
-        return np.array(means), np.array(inflation)
+        return self._sight_lines.shuffled(self._modes(gradient, self.amplitudes(gradient)))
 
-    def _modes(self, gradient: Array, amplitudes: Array) -> list[Mode]:
+    def _modes(self, gradient: Array, amplitudes: Array) -> Modes:
         px = np.tensordot(amplitudes, self._ring_templates, axes=1)
-        excess = np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
-        return list(map(Mode, px.T, self._density, self._weight, excess))
+        own = 1 + np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
+        return Modes(px.T, self._density[:, None], self._weight[:, None], own[:, None])
 
-    def _power(self, model: FluxPower) -> tuple[Array, Array]:
-        """Px in km/s: (rings, P) averaged over the modes that each band weights, and (T − 1, P) as bands."""
-        window, k_perp = self._measurement.window, k_perp_grid()
-        p3d = model(window.z[:, None, None], k_perp, window.k[:, None])
-        px = np.inner(hankel_matrix(k_perp, self._sight_lines.theta), p3d)
-        averaged = np.tensordot(px, window.response, ((1, 2), (1, 2)))
-        bands = self._sight_lines.bin_mean.T @ window.project(px)
-        return averaged * reciprocal(window.response.sum(axis=(1, 2))), bands
+
+@lru_cache(maxsize=4)
+def _model_power(window: Window, theta_edges: tuple[float, ...], model: FluxPower) -> tuple[Array, Array]:
+    """Px in km/s for β and β + 1: (2, rings, P) over the modes that each band weights, and (2, T − 1, P)."""
+    theta, bin_mean = ring_angles(np.array(theta_edges))
+    grid = window.z[:, None, None], k_perp_grid(), window.k[:, None]
+    p3d = np.array([model.updated(beta=beta)(*grid) for beta in (model.beta, model.beta + 1)])
+    px = np.inner(hankel_matrix(k_perp_grid(), theta), p3d).swapaxes(0, 1)
+    averaged = np.tensordot(px, window.response, ((2, 3), (1, 2)))
+    return averaged * reciprocal(window.response.sum(axis=(1, 2))), bin_mean.T @ window.project(px)
 
 
 def _band_coordinates(measurement: Measurement) -> tuple[Array, Array]:

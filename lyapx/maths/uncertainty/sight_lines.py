@@ -1,4 +1,4 @@
-"""The Gaussian covariance of pair sums over randomly placed sight lines, for one radial mode.
+"""The Gaussian covariance of pair sums over randomly placed sight lines, one radial mode at a time.
 
 Sight line I has the weight w_I and u_I = w_I δ_I, so that U = ⟨u uᵗ⟩ = diag(w + w² ΔP1D) + w Px w.
 With A_t the matrix that marks the pairs of row t, g_t = uᵗ A_t u / 2 and
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import j1
 
+from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
 
 # Radians. Px beyond this angle adds nothing to the covariance, and below the other it is flat.
@@ -23,42 +24,39 @@ INNER_PAIRS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
-    """The power and the weights in one radial mode.
+class Modes:
+    """The power and the weights in each of P radial modes.
 
     Attributes:
-        px: (rings,) the true Px at `SightLines.theta`, in km/s.
-        density: Σ w per rad², in s/km.
-        weight: Σ w² / Σ w, in s/km.
-        excess: weight × (true − fiducial P1D).
+        px: (P, rings) the true Px at `ring_angles`, in km/s.
+        density: (P, 1) Σ w per rad², in s/km.
+        weight: (P, 1) Σ w² / Σ w, in s/km.
+        own: (P, 1) 1 + weight × (true − fiducial P1D).
     """
 
     px: Array
-    density: float
-    weight: float
-    excess: float
+    density: Array
+    weight: Array
+    own: Array
 
 
 class SightLines:
     """The geometry of a survey, as far as its counts of forests and pairs, (T,), tell it.
 
     Attributes:
-        theta: (rings,) radians, where Px is needed. The rings divide the bins and go on beyond them.
-        bin_mean: (rings, T − 1) averages a function of `theta` over each bin.
         pair_density: Pairs per rad² of separation, at small separations.
     """
 
     def __init__(self, theta_edges: Array, n_pairs: Array) -> None:
         rings = _ring_edges(theta_edges)
-        self.theta = np.sqrt((rings[1:] ** 2 + rings[:-1] ** 2) / 2)
-        self._areas, self._ring_areas = np.pi * np.diff(theta_edges**2), np.pi * np.diff(rings**2)
+        self._theta, self._bin_mean = ring_angles(theta_edges)
+        self._areas = np.pi * np.diff(theta_edges**2)
         self.pair_density, self._coverage = _coverage(theta_edges, n_pairs[1:])
         self._inverse_side = np.sqrt(2 * self.pair_density) / max(n_pairs[0], 1)
         self._share = np.r_[0, n_pairs[1:]] / max(n_pairs[0] * (n_pairs[0] - 1) / 2, 1)
-        row_of_ring = np.searchsorted(theta_edges, self.theta)
+        row_of_ring = np.searchsorted(theta_edges, self._theta)
         self._ring_coverage = np.r_[1.0, self._coverage][np.minimum(row_of_ring, len(n_pairs) - 1)]
-        in_bin = row_of_ring[:, None] == np.arange(1, len(n_pairs))
-        self.bin_mean = in_bin * self._ring_areas[:, None] / self._areas
+        self._covered_areas = np.pi * np.diff(rings**2) * self._ring_coverage
 
         step = 0.5 / rings[-1]
         k_perp = np.arange(step / 2, K_PERP_REACH, step)
@@ -67,64 +65,84 @@ class SightLines:
         # The chance that a triangle fits in the survey is the root of the product of its sides' chances.
         self._ring_modes = _annulus_transform(rings, k_perp) * np.sqrt(self._ring_coverage)[:, None]
 
-    def inflation(self, mode: Mode, n_regions: int = 1) -> Array:
-        """(T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
+    def inflation(self, modes: Modes, n_regions: int = 1) -> Array:
+        """(P, T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
 
         The forests have an order, and a pair belongs to the region of its first. Two pairs that share a
         forest then have it at the same end two times in three. With one region, every term counts.
         """
-        px, density, weight, own = mode.px, mode.density, mode.weight, 1 + mode.excess
+        px, density, weight, own = modes.px, modes.density, modes.weight, modes.own
         ring_chance = self._same_region(n_regions)
-        chance = ring_chance @ self.bin_mean
-        p3d, local_p3d = np.array([px, px * ring_chance]) @ self._ring_modes
+        chance = ring_chance @ self._bin_mean
+        p3d, local_p3d = density * px @ self._ring_modes, density * px * ring_chance @ self._ring_modes
 
         # Sums over three and four sight lines. With one region: (own + density · P3D)² − own².
-        aligned = own * (p3d + local_p3d) * 2 / 3 + density * p3d * local_p3d / 2
-        opposed = own * p3d * 2 / 3 + density * p3d**2 / 2
-        pairs = density * (self._couple(aligned) + np.sqrt(np.outer(chance, chance)) * self._couple(opposed))
+        aligned = own * (p3d + local_p3d) * 2 / 3 + p3d * local_p3d / 2
+        opposed = own * p3d * 2 / 3 + p3d**2 / 2
+        pairs = self._couple(aligned) + np.sqrt(np.outer(chance, chance)) * self._couple(opposed)
         # Two pairs with a sight line in common, each correlated along its own length; then one pair twice.
-        spokes = px @ self.bin_mean * np.sqrt(self._areas * self._coverage) * (1 + chance) / 2
-        pairs += 2 * weight * density * np.outer(spokes, spokes)
-        pairs += np.diag(own**2 + weight**2 * px**2 @ self.bin_mean)
+        spokes = px @ self._bin_mean * np.sqrt(self._areas * self._coverage) * (1 + chance) / 2
+        pairs += 2 * _outer(weight * density * spokes, spokes)
+        pairs += (own**2 + weight**2 * px**2 @ self._bin_mean)[:, None] * np.eye(len(chance))
 
-        two, three = np.array([own * p3d, density * p3d * local_p3d]) * self._measure @ self._bin_modes.T
-        mixed = np.sqrt(weight * density) * ((1 + chance) * two + three)
-        neighbours = np.sum(self._ring_areas * self._ring_coverage * ring_chance * px**2)
-        return np.block([[own**2 + weight * density * neighbours, mixed], [mixed[:, None], pairs]])
+        two, three = np.array([own * p3d, p3d * local_p3d]) * self._measure @ self._bin_modes.T
+        mixed = np.sqrt(weight * reciprocal(density)) * ((1 + chance) * two + three)
+        neighbours = px**2 @ (self._covered_areas * ring_chance)[:, None]
+        return _bordered(own**2 + weight * density * neighbours, mixed, pairs)
 
-    def shared(self, first: Mode, second: Mode) -> Array:
-        """(T, T) the same between two sets of sight lines that cover one sky, and have none in common."""
+    def shared(self, first: Modes, second: Modes) -> Array:
+        """(P, T, T) the same between two sets of sight lines that cover one sky, and have none in common."""
         spectrum = (first.px @ self._ring_modes) * (second.px @ self._ring_modes)
-        mixed = self._bin_modes @ (self._measure * spectrum)
-        own = np.sum(self._ring_areas * self._ring_coverage * first.px * second.px)
+        mixed = spectrum * self._measure @ self._bin_modes.T
+        neighbours = first.px * second.px @ self._covered_areas[:, None]
         left, right = (
-            np.r_[np.sqrt(mode.weight * mode.density), np.full(len(mixed), mode.density)]
-            for mode in (first, second)
+            np.hstack([np.sqrt(modes.weight * modes.density), np.broadcast_to(modes.density, mixed.shape)])
+            for modes in (first, second)
         )
-        return np.outer(left, right) * np.block([[own, mixed], [mixed[:, None], self._couple(spectrum)]])
+        return _outer(left, right) * _bordered(neighbours, mixed, self._couple(spectrum))
 
-    def shuffled(self, mode: Mode) -> tuple[float, Array]:
-        """The mean Px of a bin, and the inflation (T, T), over random permutations of the positions.
+    def shuffled(self, modes: Modes) -> tuple[Array, Array]:
+        """The mean Px of any bin (P,), and the inflation (P, T, T), if the positions are permuted at random.
 
         Each bin then draws its pairs from all that there are, and their sum is that of the true sky.
         """
-        total = np.sum(self._ring_areas * self._ring_coverage * mode.px)
-        own, share = 1 + mode.excess, np.sqrt(self._share)
-        common = (own + mode.density * total) ** 2 - own**2
-        inflation = own**2 * np.eye(len(share)) + max(common, 0) * np.outer(share, share)
-        return total * self._inverse_side**2, inflation
+        total = modes.px @ self._covered_areas
+        own, share = modes.own[:, None], np.sqrt(self._share)
+        common = np.clip((own + (modes.density[:, 0] * total)[:, None, None]) ** 2 - own**2, 0, None)
+        return total * self._inverse_side**2, own**2 * np.eye(len(share)) + common * np.outer(share, share)
 
     def _couple(self, spectrum: Array) -> Array:
-        """(T − 1, T − 1) √(a_t a_t') ∫ dk⊥ k⊥ J0_t J0_t' spectrum / 2π, for annuli of area a."""
-        return (self._bin_modes * (self._measure * spectrum)) @ self._bin_modes.T
+        """(P, T − 1, T − 1) √(a_t a_t') ∫ dk⊥ k⊥ J0_t J0_t' spectrum / 2π, for annuli of area a."""
+        weighted, modes = spectrum * self._measure, self._bin_modes
+        coupling = np.empty((len(spectrum), len(modes), len(modes)))
+        for row, mode in enumerate(modes):
+            coupling[:, row] = weighted @ (mode * modes).T
+        return coupling
 
     def _same_region(self, n_regions: int) -> Array:
         """(rings,) the chance that two forests at each separation lie in one of n square regions."""
         if n_regions == 1:
-            return np.ones_like(self.theta)
-        x = self.theta * self._inverse_side * np.sqrt(n_regions)
+            return np.ones_like(self._theta)
+        x = self._theta * self._inverse_side * np.sqrt(n_regions)
         overlap = np.clip(1 - np.minimum(x, 2) * (4 - np.minimum(x, 2)) / np.pi, 0, None)
         return overlap / np.maximum(self._ring_coverage, np.maximum(overlap, 1e-6))
+
+
+def ring_angles(theta_edges: Array) -> tuple[Array, Array]:
+    """The angles (rings,) at which Px is needed, and (rings, T − 1) their weights in each bin's mean."""
+    rings = _ring_edges(theta_edges)
+    theta = np.sqrt((rings[1:] ** 2 + rings[:-1] ** 2) / 2)
+    in_bin = np.searchsorted(theta_edges, theta)[:, None] == np.arange(1, len(theta_edges))
+    return theta, in_bin * np.diff(rings**2)[:, None] / np.diff(theta_edges**2)
+
+
+def _outer(left: Array, right: Array) -> Array:
+    return left[:, :, None] * right[:, None, :]
+
+
+def _bordered(corner: Array, edge: Array, rest: Array) -> Array:
+    """(P, T, T) symmetric matrices from element 0, 0 (P, 1), the rest of row 0 (P, T − 1), and the others."""
+    return np.block([[corner[:, None], edge[:, None, :]], [edge[:, :, None], rest]])
 
 
 def _ring_edges(theta_edges: Array) -> Array:

@@ -1,0 +1,189 @@
+"""Do the quoted errors match the scatter of many realisations of one survey?
+
+Each realisation gets its own covariance, from its own data, starting from a model that is not the truth.
+"""
+
+import argparse
+import pickle
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from lyapx.files.models import default_flux_power
+from lyapx.maths.bands import PAPER_THETA, Bands
+from lyapx.maths.estimator import survey
+from lyapx.maths.estimator.sums import Sums
+from lyapx.maths.inference.prediction import Predictor
+from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.mocks import BOSS, DESI, mock_forests
+from lyapx.maths.uncertainty.covariance import KINDS
+from lyapx.maths.uncertainty.resampling import jackknife_error
+
+# Each with its number of regions; None is the default.
+SURVEYS = {
+    "boss": (replace(BOSS, forests=1500, z_quasar=(2.15, 2.9)), None),
+    "desi": (replace(DESI, forests=1500, z_quasar=(2.15, 2.9)), None),
+    "dense": (replace(BOSS, forests=700, density=60, noise=0.1, z_quasar=(2.15, 2.9)), 24),
+}
+BANDS = Bands(np.array([2.0, 2.3, 2.6]), np.array([0, 2, 4, 7, 10, 15, 22, 33, 50, 75]) * 1e-4)
+THETA = np.r_[0, PAPER_THETA[2::2]]
+K_PERP = [0, 60, 120, 240, 450, 800, 1500, 3000]
+K_MAX = 0.005  # s/km, of the fits
+TRUTH = default_flux_power()
+FIDUCIAL = TRUTH.updated(bias=-0.12, beta=1.0, bias_evolution=2.0)
+# The ranges that are pooled.
+RANGES = {
+    "px": (
+        "theta",
+        {"P1D": (0, 0), "θ < 0.003": (1e-6, 0.003), "θ < 0.015": (0.003, 0.015), "wider": (0.015, 1)},
+    ),
+    "p3d": ("k_perp", {"k⊥ < 200": (0, 200), "k⊥ > 200": (200, np.inf)}),
+}
+K_RANGES = {"k∥ < 0.0008": (0, 8e-4), "k∥ > 0.0008": (8e-4, 1)}
+
+
+def simulate(name, realisations, seed):
+    """One measurement per realisation. A run keeps the regions' sums of the first alone, so tap the rest."""
+    recipe, regions = SURVEYS[name]
+    forests = mock_forests(recipe, TRUTH, seed=seed, realisations=realisations, continuum_error=0.1)
+    changes, add_terms = {}, Sums.add_terms
+
+    def tapped(sums, rows, region, terms):
+        add_terms(sums, rows, region, terms)
+        change = changes.setdefault(region, np.zeros_like(sums.gradient))
+        z, k = slice(terms.nodes.start, terms.nodes.stop), slice(terms.data.shape[2])
+        change[:, rows, z, k] += np.moveaxis(terms.data - terms.data[..., :1], -1, 0)
+
+    with patch.object(Sums, "add_terms", tapped):
+        first = survey.measure(forests, BANDS, THETA, regions=regions)
+    change = np.stack([changes[region] for region in sorted(changes)], axis=1)
+    by_region = first.region_gradient + change.reshape(-1, *first.region_gradient.shape)
+    np.testing.assert_allclose(
+        by_region.sum(axis=1), first.realisations, atol=1e-4 * first.realisations.std()
+    )
+    return [
+        replace(first, gradient=gradient, region_gradient=regions)
+        for gradient, regions in zip(first.realisations, by_region, strict=True)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSource(Source):
+    """A realisation that shares its predictions with the others."""
+
+    predictor: Predictor = None
+
+
+class Remembering(Predictor):
+    """A predictor that evaluates each model once."""
+
+    __call__ = cache(Predictor.__call__)
+
+
+def fit_bias(spectrum):
+    """The pulls of b and β. Px is linear in b², b²β and b²β², so three predictions give all the others."""
+    betas = np.array([0.0, 1.0, 2.0])
+    likelihood, predictor = spectrum.likelihood, spectrum.source.predictor
+    models = [likelihood.whitened(predictor(TRUTH.updated(bias=1.0, beta=beta))) for beta in betas]
+    terms = np.polynomial.polynomial.polyfit(betas, models, 2)
+    truth = np.array([TRUTH.bias, TRUTH.beta])
+    best = least_squares(lambda x: likelihood.data - x[0] ** 2 * x[1] ** np.arange(3) @ terms, truth)
+    return best.x - truth, np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+
+
+def analyse(measurement, kind, predictor):
+    """For each quantity, its deviation from the truth and its error; χ² and ν; and the bands' labels."""
+    cross = Spectrum.of(SharedSource(measurement, FIDUCIAL, kind, predictor=predictor))
+    pairs = cross.without_p1d()
+    p3d, fitted = pairs.convert("p3d", k_perp=K_PERP), pairs.without_zero_modes().cut(K_MAX)
+    found = {each.kind: (each.power - each.expected(TRUTH), each.error) for each in (cross, p3d)}
+    found["fit"] = fit_bias(fitted)
+    for name, each in ("Px", cross), ("P3D", p3d), ("fitted bands", fitted):
+        found[f"χ²/ν, {name}"] = each.chi2(TRUTH), each.dof
+    return found, {each.kind: each.labels for each in (cross, p3d)}
+
+
+def pooled(deviation, error, chosen):
+    """The rms of deviation / error over realisations and chosen bands, with its own standard error."""
+    pulls = (deviation / error)[:, chosen & np.isfinite(deviation / error).all(axis=0)]
+    squares = np.mean(pulls**2, axis=1)
+    return np.sqrt(squares.mean()), squares.std() / (2 * np.sqrt(squares.mean() * len(squares)))
+
+
+def by_range(kind, deviation, error, labels):
+    """Scatter over error in each pool of bands."""
+    axis, ranges = RANGES[kind]
+
+    def within(name, limits):
+        return (labels[name] >= limits[0]) & (labels[name] <= limits[1])
+
+    return {
+        f"{kind}, {name}, {k_name}": pooled(
+            deviation, error, within(axis, limits) & within("k_par", k_limits)
+        )
+        for name, limits in ranges.items()
+        for k_name, k_limits in K_RANGES.items()
+    }
+
+
+def column(measurements, kind, predictor):
+    """Every figure for one covariance, each with its standard error."""
+    results, labels = zip(*(analyse(each, kind, predictor) for each in measurements), strict=True)
+    stacked = {name: np.array([each[name] for each in results]).swapaxes(0, 1) for name in results[0]}
+    figures = {}
+    for space in RANGES:
+        figures |= by_range(space, *stacked.pop(space), labels[0][space])
+    deviation, error = stacked.pop("fit")
+    for name, chosen in zip(("b", "β"), np.eye(2, dtype=bool), strict=True):
+        figures[name] = pooled(deviation, error, chosen)
+    figures["true error of b"] = deviation[:, 0].std(), deviation[:, 0].std() / np.sqrt(2 * len(deviation))
+    for name, (chi2, dof) in stacked.items():
+        figures[name] = np.mean(chi2 / dof), np.std(chi2 / dof) / np.sqrt(len(chi2))
+    return figures
+
+
+def stored_errors(measurements, predictor):
+    """The same for `power` and `error_jackknife` as px.h5 holds them."""
+    first = measurements[0]
+    cross = Spectrum.of(SharedSource(first, FIDUCIAL, "fisher", predictor=predictor))
+    deviation = np.array([each.power for each in measurements]) - cross.expected(TRUTH)
+    return by_range(
+        "px", deviation, np.array([jackknife_error(each, TRUTH) for each in measurements]), cross.labels
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("survey", choices=SURVEYS)
+    parser.add_argument("--realisations", type=int, default=120)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kinds", nargs="*", choices=KINDS, default=KINDS)
+    parser.add_argument("--keep", type=Path, help="a file that keeps the measurements for the next call")
+    args = parser.parse_args()
+    if args.keep and args.keep.exists():
+        measurements = pickle.loads(args.keep.read_bytes())
+    else:
+        measurements = simulate(args.survey, args.realisations, args.seed)
+        if args.keep:
+            args.keep.write_bytes(pickle.dumps(measurements))
+    first, predictor = measurements[0], Remembering(measurements[0])
+    print(
+        f"{len(measurements)} realisations, {first.n_pairs[0]} forests, {len(first.region_gradient)} regions"
+    )
+    columns = {kind: column(measurements, kind, predictor) for kind in args.kinds}
+    columns["error_jackknife"] = stored_errors(measurements, predictor)
+    print(f"{'':32}" + "".join(f"{name:>17}" for name in columns))
+    for name in next(iter(columns.values())):
+        cells = ("{:.3f} ± {:.3f}".format(*each[name]) for each in columns.values() if name in each)
+        print(f"{name:32}" + "".join(f"{cell:>17}" for cell in cells))
+    print(f"{time.process_time():.0f} CPU seconds")
+
+
+if __name__ == "__main__":
+    main()
