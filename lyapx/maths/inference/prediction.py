@@ -3,13 +3,15 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from lyapx.errors import LyapxError
+from lyapx.maths.bands import hats
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import P3D
-from lyapx.maths.units import Array
+from lyapx.maths.units import Array, velocity_of_redshift
 
 
 class Predictor:
@@ -32,6 +34,7 @@ class Predictor:
         self.grid = window.z[None, :, None], k_perp_grid()[:, None, None], window.k[None, None, :]
         self._projector = window.projector(len(measurement.bands.k_par))
         self._narrowing = _narrowing(measurement, self._projector)
+        self._p1d_projector = _p1d_projector(measurement)
 
     def evaluate(self, p3d: P3D | Array) -> Array:
         """P3D in km/s rad² on `grid`, from a function of (z, k⊥, k∥) or from values already there."""
@@ -53,6 +56,7 @@ class Predictor:
         bands = cross.reshape(len(cross), -1) @ self._projector.T
         for rows, matrix in self._narrowing:
             bands[rows] = bands[rows] @ matrix.T
+        bands[0] = self._p1d_projector @ cross[0].ravel()
         return bands
 
 
@@ -65,6 +69,31 @@ def predictor(measurement: Measurement) -> Predictor:
 def predict(measurement: Measurement, p3d: P3D) -> Array:
     """(T, P) the expected band powers in km/s of p3d(z, k⊥, k∥), whose arguments must broadcast."""
     return predictor(measurement)(p3d)
+
+
+def _p1d_projector(measurement: Measurement) -> Array:
+    """(P, len(window.z) · len(window.k)) the projector of row 0.
+
+    The window Π is that of a pair. A forest with itself gives more weight to the best spectra, and so to
+    high k∥. The Fisher matrices give the ratio r of the two weights, which moves the bands by Π(r ε) / r
+    to first order, where ε is the part of the power that the hats fail to describe.
+    """
+    window, bands = measurement.window, measurement.bands
+    projector = window.projector(int(measurement.n_bands[0]))
+    ratio = np.diag(measurement.fisher[0]) * reciprocal(np.diag(window.fisher))
+    log_ratio = np.array([_log_shape(bands.k_par, row) for row in ratio.reshape(bands.shape)])
+    along_z = hats(bands.velocity, velocity_of_redshift(window.z)).T
+    on_grid = np.exp(along_z @ make_interp_spline(bands.k_par, log_ratio, k=1, axis=1)(window.k))
+    shift = projector * (np.outer(np.exp(-log_ratio), on_grid) - 1)
+    return projector + shift - shift @ np.kron(along_z, hats(bands.k_par, window.k).T) @ projector
+
+
+def _log_shape(k_par: Array, ratio: Array) -> Array:
+    """ln of a ratio about its mean. It is continued over empty bands, and k∥ = 0, which is marginalised."""
+    live = (ratio > 0) & (k_par > 0)
+    if not live.any():
+        return np.zeros(len(k_par))
+    return np.interp(k_par, k_par[live], np.log(ratio[live]) - np.log(ratio[live]).mean())
 
 
 def _narrowing(measurement: Measurement, projector: Array) -> list[tuple[Array, Array]]:
