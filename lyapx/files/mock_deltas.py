@@ -3,12 +3,16 @@
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import fitsio
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.files.config import Config, parse_config
+from lyapx.files.config.sections.inference import Model
 from lyapx.files.deltas.discovery import UNFINISHED_MOCK
+from lyapx.files.fits import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
@@ -18,11 +22,11 @@ CREATOR = "lyapx-mock"
 _WAITING = ".lyapx-mock-new"
 
 
-def write_forests(path: Path, forests: Iterable[Forest]) -> None:
-    """One table for each forest. Further realisations go in the column DELTA_REALISATIONS."""
+def write_forests(path: Path, forests: Iterable[Forest], truth: str = "") -> None:
+    """One table for each forest. `truth` is the INI text of the [model] that the field was drawn from."""
     # In memory, so that no character of the path is taken for CFITSIO's extended syntax.
     with fitsio.FITS("mem://", "rw") as file:
-        file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__})
+        file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__, "TRUTH": quote(truth)})
         for forest in forests:
             columns, header = _table(forest)
             file.write_table(columns, extname=str(forest.id), header=header)
@@ -44,8 +48,18 @@ class MockFolder:
         for path in self.path.glob(f".*{_WAITING}*"):
             path.unlink()
 
-    def write(self, number: int, forests: Iterable[Forest]) -> None:
-        write_forests(self._waiting(number), forests)
+    def write(self, number: int, forests: Iterable[Forest], config: Config) -> None:
+        truth = next(block for block in config.text().split("\n\n") if block.startswith("[model]"))
+        write_forests(self._waiting(number), forests, truth)
+
+    def truth(self) -> Model | None:
+        """The model that the mock in this folder was drawn from, or None if there is no mock."""
+        first = self.path / "delta-0.fits"
+        if not _is_mock(first):
+            return None
+        with open_fits(first) as hdus:
+            text = unquote(hdus[0].read_header().get("TRUTH") or "")
+        return parse_config(f"[input]\ndeltas = .\n[output]\ndirectory = .\n{text}").model if text else None
 
     def publish(self, n_files: int) -> None:
         old = self._own_files()

@@ -47,11 +47,11 @@ def run(config: Config, world: World) -> None:
             realisations=section.realisations,
             continuum_error=section.continuum_error,
         )
-        _write(mock, folder, world)
+        _write(mock, folder, config, world)
         log.info("wrote %d forests to %s", len(geometry.sight_lines.vectors), folder.path)
 
 
-def _write(mock: MockSurvey, folder: MockFolder, world: World) -> None:
+def _write(mock: MockSurvey, folder: MockFolder, config: Config, world: World) -> None:
     size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
     files = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
     mine = world.share(range(len(files)), [sum(map(len, tiles)) for tiles in files])
@@ -60,7 +60,7 @@ def _write(mock: MockSurvey, folder: MockFolder, world: World) -> None:
     with Progress(world, "small scales and spectra", len(rows)) as progress:
         for number in mine:
             tiles = (mock.forests(tile, shells[..., rows.searchsorted(tile)]) for tile in files[number])
-            folder.write(number, (forest for tile in tiles for forest in tile))
+            folder.write(number, (forest for tile in tiles for forest in tile), config)
             progress.advance(sum(map(len, files[number])))
     world.barrier()
     world.on_root(lambda: folder.publish(len(files)))

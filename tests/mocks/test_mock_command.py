@@ -8,6 +8,7 @@ import pytest
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
+from lyapx.files.mock_deltas import MockFolder
 from lyapx.files.models import default_flux_power
 from lyapx.maths.mocks import BOSS, DESI, mock_forests
 from lyapx.stages import mock
@@ -121,3 +122,10 @@ def test_bad_settings_are_refused(path, keys, message):
     with pytest.raises(LyapxError, match=message):
         mock.run(load_config(path, keys), World())
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_mock_records_its_truth(path):
+    write_and_read(path, [*KEYS, "model.bias=-0.2", "model.nonlinear=arinyo2015", "model.q1=0.5"])
+    truth = MockFolder(path.parent / "deltas [1]").truth()
+    assert (truth.bias, truth.nonlinear, truth.q1) == (-0.2, "arinyo2015", 0.5)
+    assert MockFolder(path.parent).truth() is None

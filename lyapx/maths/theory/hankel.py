@@ -17,7 +17,10 @@ _PANEL = 0.008  # width in ln k⊥ of a four-point Gauss panel: under half a per
 
 @cache
 def k_perp_grid() -> Array:
-    """About 250 nodes from 0.03 to 10⁶ per radian: logarithmic, but eight to a period of the BAO."""
+    """About 250 nodes from 0.03 to 10⁶ per radian: logarithmic, but eight to a period of the BAO.
+
+    They give the Px of the flux model to 1e-4 of its peak at each θ < 0.03, and to 5e-4 out to 0.1.
+    """
     nodes = [0.03]
     while (k := nodes[-1]) < 1e6:
         nodes.append(k + min(0.2 * k, 22 + 0.1 * k / (1 + (5000 / k) ** 4)))

@@ -1,5 +1,7 @@
 """The linear matter power spectrum, split into a smooth part and the baryon acoustic wiggles."""
 
+from copy import copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_lsq_spline
@@ -40,6 +42,12 @@ class LinearPower:
     def wiggles(self, q: ArrayLike) -> Array:
         """O(q), the fractional oscillation about the smooth power."""
         return _look_up(self._wiggles, q)
+
+    def without_wiggles(self) -> "LinearPower":
+        """The smooth part alone."""
+        smooth = copy(self)
+        smooth._wiggles = np.zeros_like(self._wiggles)
+        return smooth
 
 
 def _look_up(table: Array, q: ArrayLike) -> Array:
