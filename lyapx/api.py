@@ -24,7 +24,7 @@ from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.stages.convert import convert, load_source
+from lyapx.stages.convert import convert, latest_config, load_source
 
 __all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
 
@@ -106,7 +106,7 @@ def _identify(path: Path) -> tuple[Config, str, Path]:
         kind = file.attrs["kind"]
     if kind not in ("px", "p3d", "fit"):
         raise LyapxError(f"{path} is a {kind} file; the results are px.h5, p3d.h5 and fit.h5")
-    return parse_config(read_header(path).config), kind, path
+    return parse_config(latest_config(path) if kind == "px" else read_header(path).config), kind, path
 
 
 def _check_settings(config: Config, path: Path) -> None:

@@ -13,7 +13,7 @@ from lyapx.files.p3d import write_p3d
 from lyapx.files.px import read_px, write_px
 from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.source import Source
-from lyapx.stages.convert import check_same_blinding, configured_spectra
+from lyapx.stages.convert import check_same_blinding, configured_spectra, latest_config, load_sideband
 
 log = logging.getLogger("lyapx")
 
@@ -32,10 +32,10 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     for path in paths[1:]:
         check_same_blinding(paths[0], path)
     parts = _parts(paths, headers)
-    config = parse_config(_latest_config(paths[0], headers[0]), overrides)
+    config = parse_config(latest_config(paths[0]), overrides)
     measurements = [read_px(path) for path in paths]
     total = combine(measurements, [str(path) for path in paths])
-    sideband = read_px(config.systematics.sideband) if config.systematics.sideband else None
+    sideband = load_sideband(config, paths[0])
     source = Source(total, flux_power(config.model), config.errors.covariance, sideband, headers[0].blinding)
     p3d, *others = configured_spectra(config, source)
     header = replace(
@@ -52,14 +52,6 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     log.info("combine: added %d measurements, %d forests in all, into %s", count, total.n_pairs[0], folder)
 
 
-def _latest_config(path: Path, header: Header) -> str:
-    """The config of the p3d.h5 made from a px.h5, whose model and covariance may be newer, or its own."""
-    converted = path.with_name("p3d.h5")
-    if converted.exists() and (later := read_header(converted)).source == header.created:
-        return later.config
-    return header.config
-
-
 def _parts(paths: list[Path], headers: list[Header]) -> list[str]:
     """When each original run was made, which identifies it inside a sum."""
     owners: dict[str, Path] = {}
@@ -73,6 +65,8 @@ def _parts(paths: list[Path], headers: list[Header]) -> list[str]:
 
 def _check_destination(folder: Path, inputs: list[Path]) -> None:
     """Only an earlier sum may be replaced."""
+    if folder.suffix == ".h5":
+        raise LyapxError(f"the output is a folder, in which px.h5 and p3d.h5 are written; got {folder}")
     for path in (folder / "px.h5", folder / "p3d.h5"):
         if path.exists() and (any(map(path.samefile, inputs)) or PARTS not in read_header(path).settings):
             raise LyapxError(f"{path} exists and would be lost: write the sum to another folder")

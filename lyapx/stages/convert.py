@@ -15,6 +15,7 @@ from lyapx.files.px import read_px
 from lyapx.maths.inference.conversions import ROUTES
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.stages.provenance import make_header, output_path
 from lyapx.stages.world import World
@@ -31,15 +32,26 @@ def run(config: Config, world: World) -> None:
     write_p3d(output_path(config, "convert"), p3d, others, header)
 
 
+def latest_config(path: Path) -> str:
+    """The config of the p3d.h5 made from a px.h5, whose model and covariance may be newer, or its own."""
+    header, converted = read_header(path), path.with_name("p3d.h5")
+    if converted.exists() and (later := read_header(converted)).source == header.created:
+        return later.config
+    return header.config
+
+
 def load_source(config: Config, path: Path, model: FluxPower | None = None) -> Source:
     """A px.h5, with the config's covariance and side band, and by default its model."""
-    blinding, sideband = read_header(path, "px").blinding, None
-    if (sideband_path := config.systematics.sideband) is not None:
-        sideband = read_px(sideband_path)
-        check_same_blinding(path, sideband_path)
-    return Source(
-        read_px(path), model or flux_power(config.model), config.errors.covariance, sideband, blinding
-    )
+    blinding, model = read_header(path, "px").blinding, model or flux_power(config.model)
+    return Source(read_px(path), model, config.errors.covariance, load_sideband(config, path), blinding)
+
+
+def load_sideband(config: Config, result: Path) -> Measurement | None:
+    """The side band that is to be subtracted from a result, if the config names one."""
+    if (path := config.systematics.sideband) is None:
+        return None
+    check_same_blinding(result, path)
+    return read_px(path)
 
 
 def check_same_blinding(first: Path, other: Path) -> None:
@@ -68,13 +80,18 @@ def convert(config: Config, spectrum: Spectrum, kind: str) -> Spectrum:
     )
 
 
+def resolves_k_perp(config: Config, source: Source) -> bool:
+    """Whether there are as many θ bins with pairs as k⊥ nodes."""
+    return np.count_nonzero(source.measurement.n_pairs[1:]) >= len(config.bins.k_perp)
+
+
 def _report(config: Config, p3d: Spectrum) -> None:
     measured, n_theta = p3d.measured, np.count_nonzero(p3d.source.measurement.n_pairs[1:])
     log.info(
         "convert: %d of %d P3D bands measured, %d degrees of freedom, %s",
         *(measured.sum(), measured.size, p3d.dof, p3d.source.describe()),
     )
-    if 0 < n_theta < len(config.bins.k_perp) - 1:
+    if n_theta and not resolves_k_perp(config, p3d.source):
         log.warning(
             "%d θ bins hold pairs, too few to tell %d k⊥ bands apart. The likelihood is right, but single "
             "bands have large errors: use fewer nodes in bins.k_perp",

@@ -1,5 +1,6 @@
 """Fit the flux model to a run, and write fit.h5."""
 
+import logging
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +11,11 @@ from lyapx.files.hdf5 import read_header
 from lyapx.maths.inference.fitting import Fit, check_parameters, fit
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.stages import pipeline
-from lyapx.stages.convert import convert, load_source
+from lyapx.stages.convert import convert, load_source, resolves_k_perp
 from lyapx.stages.provenance import make_header, output_path
 from lyapx.stages.world import World
+
+log = logging.getLogger("lyapx")
 
 
 def run(config: Config, world: World, px_path: Path | None = None, output: Path | None = None) -> Fit:
@@ -47,7 +50,10 @@ def fitted_bands(config: Config, cross: Spectrum) -> Spectrum:
     """What [fit] leaves of a Px spectrum, as the kind of band that it names."""
     options = config.fit
     spectrum = cross if options.use_p1d else cross.without_p1d()
-    if options.space != "px":
+    if options.space == "px" or (options.space == "auto" and not resolves_k_perp(config, cross.source)):
+        if options.use_p1d:
+            log.warning("in a fit to Px, k_max limits only k∥ of P1D, which depends on the model at all k⊥")
+    else:
         spectrum = convert(config, spectrum, "p3d")
     if not options.zero_modes:
         spectrum = spectrum.without_zero_modes()

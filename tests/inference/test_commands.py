@@ -59,10 +59,11 @@ def test_p3d_h5_holds_what_the_api_gives(run):
     path = run_convert(run, "convert.also=polar multipoles xi", "convert.z=2.4", "errors.covariance=gaussian")
     p3d = api.open(path)
     assert (p3d.kind, p3d.source.covariance) == ("p3d", "gaussian")
-    with h5py.File(path) as file:
+    with h5py.File(path, locking=False) as file:
         assert file.attrs["covariance"] == "gaussian"
         assert_allclose(file["power"], p3d.power)
-        assert_allclose(file["px/error"], api.open(run, covariance="gaussian").error)
+        assert_allclose(file["px/error"], api.open(run).error)
+        assert np.nanmax(file["px/error"] / api.open(run, covariance="fisher").error) > 1.02
         assert file["polar/power"].shape[0] == file["multipoles/error"].shape[0] == 1
         assert file["xi/labels/r_par"].attrs["units"] == "Mpc/h"
         measured = np.isfinite(file["power"][:]).ravel()
@@ -92,13 +93,19 @@ def test_a_run_of_p1d_alone_converts(tmp_path, use_p1d):
         assert_allclose(file["px/power"][0, :, :-1], POWER[0, :, :-1])
 
 
-@pytest.mark.parametrize("space", ["px", "p3d", "polar"])
+@pytest.mark.parametrize("space", ["px", "polar"])
 def test_fit_prints_a_table_and_writes_it(run, space, capsys):
     assert run_fit(run, f"fit.space={space}", "fit.priors=beta 1.7 0.5") == 0
     result = api.open(run / "fit.h5")
     assert (result.names, result.space, result.covariance_kind) == (("bias", "beta"), space, "fisher")
     assert np.all(np.abs(result.values - [-0.12, 1.7]) < 3 * result.errors)
     assert f"{result.values[0]:.6g}" in capsys.readouterr().out
+
+
+def test_fit_takes_p3d_unless_there_are_too_few_theta_bins(run):
+    for overrides, space in (((), "p3d"), (("bins.k_perp=paper",), "px")):
+        assert run_fit(run, *overrides) == 0
+        assert api.open(run / "fit.h5").space == space
 
 
 def test_a_fit_that_cannot_be_made_leaves_no_file(run, lyapx):

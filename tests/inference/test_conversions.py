@@ -227,6 +227,7 @@ def test_chi2_follows_its_degrees_of_freedom_when_the_fisher_matrix_is_singular(
         (lambda s: s.convert("multipoles", ell=[0, 1]), "even"),
         (lambda s: s.convert("p3d").convert("xi"), "made from px"),
         (lambda s: s.convert("p3d", mu=[0, 1]), "not of mu"),
+        (lambda s: s.select(z=(3, 4)).chi2(MODEL), "no band is left"),
         (lambda s: s.cut(0.5), "s/km"),
         (lambda s: s.select(z=2.43), "the nearest has 2.4"),
         (lambda s: s.select(redshift=2.4), "no coordinate"),

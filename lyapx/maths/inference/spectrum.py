@@ -104,6 +104,8 @@ class Spectrum:
 
     def chi2(self, theory: P3D | Array) -> float:
         """χ² of a theory, projected onto the bands with the data's weights."""
+        if not self.dof:
+            raise LyapxError("no band is left to compare with the theory")
         residual = self.likelihood.residual(self.source.predictor(theory))
         if not np.isfinite(residual).all():
             raise LyapxError("the theory is not finite everywhere on theory_grid")

@@ -113,7 +113,9 @@ class Fit:
 
     parameters: tuple[str, ...] = option("bias beta", parse.several(_PARAMETER), "The free parameters.")
     space: str = option(
-        "px", parse.choice("px", "p3d", "polar"), "The bands that are fitted: Px, P3D, or P3D′(z, k̃, μ̃)."
+        "auto",
+        parse.choice("auto", "px", "p3d", "polar"),
+        "The bands that are fitted: Px, P3D, or P3D′(z, k̃, μ̃). auto: P3D, or Px with too few θ bins.",
     )
     k_max: float = option("0.005", parse.positive(0.2, hint=_IN_S_PER_KM), "Largest k̃ fitted, in s/km.")
     use_p1d: bool = option("no", parse.boolean(), "Whether the P1D row is fitted too.")
