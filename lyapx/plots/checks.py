@@ -1,0 +1,173 @@
+"""Figures about the survey, the errors and the fit."""
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lyapx.files.hdf5 import open_file
+from lyapx.files.spectra import read_index
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.units import Array
+from lyapx.plots import style
+from lyapx.plots.results import NothingToDrawError, Results
+
+_SYMBOLS = {
+    "bias": "$b$",
+    "beta": r"$\beta$",
+    "alpha_par": r"$\alpha_\parallel$",
+    "alpha_perp": r"$\alpha_\perp$",
+}
+_PROBABILITIES = (0.95, 0.68)
+
+
+def footprint(results: Results) -> Figure:
+    """Where the quasars are, and at which redshifts."""
+    catalogue = read_index(results.file("spectra/index.h5", "project").parents[1]).catalogue
+    ra, dec = np.degrees(catalogue["ra"]) % 360, np.degrees(catalogue["dec"])
+    # Cut the sky in the widest gap, so that a survey across RA = 0 stays whole.
+    ordered = np.sort(ra)
+    start = ordered[np.argmax(np.diff(ordered, prepend=ordered[-1] - 360))]
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    sky, histogram = figure.subplots(1, 2, width_ratios=(2, 1))
+    size = np.clip(150 / np.sqrt(len(ra)), 0.3, 5)
+    sky.plot(
+        (ra - start) % 360 + start, dec, ".", color=style.COLOURS[0], markersize=size, mew=0, rasterized=True
+    )
+    sky.xaxis.set_major_formatter(lambda x, _: f"{x % 360:g}")
+    sky.set(xlabel="RA [deg]", ylabel="Dec [deg]", title=f"{len(ra):,} forests")
+    sky.invert_xaxis()
+    if np.ptp(dec) < 40 and np.abs(dec).max() < 75:
+        sky.set_aspect(1 / np.cos(np.radians(dec.mean())), adjustable="datalim")
+    histogram.hist(catalogue["z_quasar"], 30, color=style.COLOURS[0])
+    histogram.set(xlabel="quasar redshift", ylabel="forests per bin")
+    return figure
+
+
+def correlation(results: Results) -> Figure:
+    """The correlation matrices of Px and P3D at the best measured redshift."""
+    spectra = [(results.px, "theta", style.THETA, r"$P_\times$")]
+    if results.px.measured[1:].any():
+        spectra.append((results.p3d, "k_perp", r"$k_\perp$ [1/rad]", r"$P_\mathrm{3D}$"))
+    z = results.px.axes["z"][results.best_redshifts(1)[0]]
+    spectra = [entry for entry in spectra if (entry[0].labels["z"][entry[0].measured] == z).any()]
+    if not spectra:
+        raise NothingToDrawError("no band is measured")
+    figure, panels = style.panels(len(spectra), size=(6, 5))
+    for axes, (spectrum, name, label, title) in zip(panels, spectra, strict=True):
+        measured = spectrum.measured
+        chosen = spectrum.labels["z"][measured] == z
+        error = spectrum.error[measured][chosen]
+        matrix = spectrum.covariance[np.ix_(chosen, chosen)] / np.outer(error, error)
+        image = axes.imshow(matrix, style.DIVERGING, vmin=-1, vmax=1, origin="lower")
+        nodes, starts = np.unique(spectrum.labels[name][measured][chosen], return_index=True)
+        ticks = style.spread(np.arange(len(nodes)), 10)
+        names = [
+            "P1D" if node == 0 else f"{node:.4g}" if node > 1 else f"{node:.2g}" for node in nodes[ticks]
+        ]
+        axes.set_xticks(starts[ticks] - 0.5, names, rotation=60)
+        axes.set_yticks(starts[ticks] - 0.5, names)
+        axes.set(
+            xlabel=rf"{label}; $k_\parallel$ rises within each", ylabel=label, title=f"{title}, $z$ = {z:.2f}"
+        )
+    figure.colorbar(image, ax=panels, label="correlation coefficient", shrink=0.8)
+    return figure
+
+
+def errors(results: Results) -> Figure:
+    """The jackknife errors of Px over the Fisher errors."""
+    cross = results.px
+    with open_file(results.px_path, "px") as file:
+        fisher, jackknife = file["error"][:], file["error_jackknife"][:]
+    ratios = {"jackknife": np.where(cross.measured, jackknife / fisher, np.nan)}
+    shown = np.isfinite(ratios["jackknife"])
+    if not shown.any():
+        raise NothingToDrawError("px.h5 has no jackknife errors: the survey has too few regions")
+    if cross.source.covariance != "fisher":
+        ratios[f"{cross.source.covariance} covariance"] = cross.error / fisher
+    figure, panels = style.panels(2, size=(5.5, 4))
+    for axes, name, label in zip(
+        panels, ("theta", "k_par"), (f"{style.THETA}; 0 is P1D", style.K_PAR), strict=True
+    ):
+        x = cross.labels[name][shown]
+        axes.plot(x, ratios["jackknife"][shown], ".", color="0.7", markersize=3, label="jackknife, each band")
+        for number, (kind, ratio) in enumerate(ratios.items()):
+            medians = [np.median(ratio[shown][x == node]) for node in np.unique(x)]
+            line = f"{style.MARKERS[number]}-"
+            axes.plot(np.unique(x), medians, line, color=style.COLOURS[number], label=f"{kind}, median")
+        axes.axhline(1, color="0.3", linewidth=0.8)
+        axes.set(ylabel="error / Fisher error", ylim=(0, None))
+        style.wavenumber_axis(axes, x, label)
+    style.legend(figure)
+    return figure
+
+
+def cumulative_chi2(spectrum: Spectrum, theory: FluxPower) -> Array:
+    """(realisations,) χ² of the mean of the first N, whose covariance is that of one over N."""
+    measurement, likelihood = spectrum.source.measurement, spectrum.likelihood
+    steps = np.einsum(
+        "tab,rtb->rta", measurement.inverse_fisher[0], measurement.realisations - measurement.gradient
+    )
+    predicted = spectrum.source.predictor(theory)
+    totals = np.cumsum([likelihood.residual(predicted - step) for step in steps], axis=0)
+    return np.sum(totals**2, axis=1) / np.arange(1, len(totals) + 1)
+
+
+def chi2(results: Results) -> Figure:
+    """χ² against the number of realisations combined. A bias makes it rise linearly."""
+    if len(results.px.source.measurement.realisations) < 2:
+        raise NothingToDrawError("the run has one realisation; see mock.realisations")
+    (name, theory), k_max = results.reference, results.config.fit.k_max
+    spectra = {r"$P_\times$": results.px.without_zero_modes()}
+    if results.px.measured[1:].any():
+        spectra |= {r"$P_\mathrm{3D}$": results.p3d, r"$P_\mathrm{3D}'$": results.polar}
+    figure, panels = style.panels(len(spectra))
+    for axes, (title, whole) in zip(panels, spectra.items(), strict=True):
+        spectrum = whole.cut(k_max)
+        values, dof = cumulative_chi2(spectrum, theory), spectrum.dof
+        axes.axhspan(dof - np.sqrt(2 * dof), dof + np.sqrt(2 * dof), color="0.88", label=r"$\pm 1\sigma$")
+        axes.axhline(dof, color="0.3", linestyle="--", label="degrees of freedom")
+        axes.plot(np.arange(len(values)) + 1, values, "o-", color=style.COLOURS[0], ms=4, label=f"the {name}")
+        axes.set(
+            xlabel="realisations combined", ylabel=r"$\chi^2$", title=rf"{title}, $\tilde k$ ≤ {k_max:g} s/km"
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.legend(figure)
+    return figure
+
+
+def contours(results: Results) -> Figure:
+    """The fit's Gaussian approximation, for each parameter and each pair."""
+    fit, (reference, theory) = results.fit, results.reference
+    n, known = len(fit.names), [theory.parameters.get(name, np.nan) for name in fit.names]
+    labels = [_SYMBOLS.get(name, name) + " [$h$/Mpc]" * name.startswith("k_") for name in fit.names]
+    figure = Figure(figsize=(max(2.4 * n + 1, 6.5), max(2.4 * n + 1, 5.5)), layout="constrained")
+    grid = figure.subplots(n, n, sharex="col", squeeze=False)
+    mark = {"color": style.COLOURS[1], "label": reference}
+    for i, (value, error) in enumerate(zip(fit.values, fit.errors, strict=True)):
+        x = np.linspace(-4, 4, 101)
+        grid[i, i].plot(value + error * x, np.exp(-(x**2) / 2), color=style.COLOURS[0])
+        grid[i, i].axvline(known[i], linestyle="--", **mark)
+        digits = max(0, 1 - int(np.floor(np.log10(error))))
+        grid[i, i].set(yticks=[], title=f"{labels[i]} = {value:.{digits}f} ± {error:.{digits}f}")
+        grid[-1, i].set_xlabel(labels[i])
+        grid[-1, i].xaxis.set_major_locator(MaxNLocator(4))
+    for i, j in combinations(range(n), 2):
+        grid[i, j].remove()
+        _ellipses(grid[j, i], fit.values[[i, j]], fit.covariance[np.ix_([i, j], [i, j])])
+        grid[j, i].plot(known[i], known[j], "X", markersize=8, **mark)
+        grid[j, 0].set_ylabel(labels[j])
+    style.legend(figure)
+    return figure
+
+
+def _ellipses(axes: Axes, centre: Array, covariance: Array) -> None:
+    turn = np.linspace(0, 2 * np.pi, 200)
+    variances, directions = np.linalg.eigh(covariance)
+    unit = directions * np.sqrt(variances.clip(min=0)) @ [np.cos(turn), np.sin(turn)]
+    for probability, opacity in zip(_PROBABILITIES, (0.25, 0.6), strict=True):
+        x, y = centre[:, None] + np.sqrt(-2 * np.log(1 - probability)) * unit
+        axes.fill(x, y, color=style.COLOURS[0], alpha=opacity, linewidth=0, label=f"{probability:.0%}")

@@ -1,0 +1,74 @@
+"""Every figure by name, and writing them out."""
+
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from lyapx.errors import LyapxError
+from lyapx.files.hdf5 import atomic, read_header
+from lyapx.plots import basis, checks, spectra
+from lyapx.plots.results import NothingToDrawError, Results
+
+log = logging.getLogger("lyapx")
+
+FIGURES: dict[str, Callable[[Results], Figure]] = {
+    "basis": basis.basis,
+    "footprint": checks.footprint,
+    "p1d": spectra.p1d,
+    "px": spectra.px,
+    "p3d": spectra.p3d,
+    "polar": spectra.polar,
+    "bao": spectra.bao,
+    "chi2": checks.chi2,
+    "correlation": checks.correlation,
+    "errors": checks.errors,
+    "contours": checks.contours,
+}
+FORMATS = ("png", "pdf")
+_WITHOUT_ERROR_BARS = ("basis", "footprint")
+
+
+def draw(results: Results, name: str) -> Figure:
+    """One figure, with the blinding tag and the covariance that it used at its foot."""
+    figure = FIGURES[name](results)
+    if name == "contours":
+        fit = results.fit
+        note = f"fit to {fit.space}, {fit.covariance_kind} covariance, blinding {fit.blinding}"
+    elif name in _WITHOUT_ERROR_BARS:
+        note = "" if results.blinding is None else f"blinding {results.blinding}"
+    else:
+        note = results.px.source.describe()
+    figure.supxlabel(note, x=0.99, horizontalalignment="right", fontsize="small", parse_math=False)
+    return figure
+
+
+def write_figures(results: Results, names: Iterable[str] = FIGURES, folder: Path | None = None) -> list[Path]:
+    """Write the figures that can be drawn, by default to plots/ beside px.h5, and log why others cannot."""
+    folder, written = folder or results.px_path.with_name("plots"), []
+    if results.other_px is not None:
+        read_header(results.other_px, "px")
+    for name in names:
+        paths = [folder / f"{name}.{suffix}" for suffix in FORMATS]
+        try:
+            # A user's matplotlibrc may ask for LaTeX, or for colours that hide ours.
+            with matplotlib.style.context("default"):
+                _save(draw(results, name), paths)
+            written += paths
+        except NothingToDrawError as reason:
+            log.info("skipped %s: %s", name, reason)
+            if paths[0].exists():
+                log.warning("%s is from an earlier run", paths[0])
+    if not written:
+        raise LyapxError(f"nothing to plot in {results.px_path.parent}")
+    return written
+
+
+def _save(figure: Figure, paths: list[Path]) -> None:
+    for path in paths:
+        with atomic(path) as partial:
+            figure.savefig(partial, format=path.suffix[1:], dpi=130)
+        # Laying the panels out takes half of the time, and once is enough.
+        figure.set_layout_engine("none")

@@ -1,0 +1,124 @@
+"""The files of a run, opened when a figure first needs them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lyapx.files.config import Config, parse_config
+from lyapx.files.fit import read_fit
+from lyapx.files.hdf5 import read_header
+from lyapx.files.mock_deltas import MockFolder
+from lyapx.files.models import flux_power
+from lyapx.maths.inference.fitting import Fit
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.units import Array
+from lyapx.stages import pipeline
+from lyapx.stages.convert import convert, load_source
+from lyapx.stages.world import World
+
+LARGEST_ERROR = 2.0
+
+
+def informative(spectrum: Spectrum) -> Array:
+    """The bands of P3D or P3D′ worth drawing. Ignoring their values favours no fluctuation."""
+    return spectrum.error < LARGEST_ERROR * spectrum.fiducial
+
+
+class NothingToDrawError(Exception):
+    """A figure's input does not exist. The message says what is missing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The output of the config's run, or that of another px.h5, such as a sum, and the files beside it."""
+
+    config: Config
+    other_px: Path | None = None
+
+    @property
+    def px_path(self) -> Path:
+        return self.other_px or self.config.output.directory / "px.h5"
+
+    def file(self, name: str, stage: str) -> Path:
+        """A file that a stage writes. One of the config's own run must be up to date."""
+        path = self.px_path if name == "px.h5" else self.px_path.parent / name
+        if not path.exists():
+            raise NothingToDrawError(f"there is no {path}")
+        if self.other_px is None:
+            pipeline.require(self.config, stage, World())
+        return path
+
+    @property
+    def blinding(self) -> str | None:
+        """The tag of the data, or None before any were read."""
+        paths = (self.px_path, self.px_path.parent / "spectra" / "index.h5")
+        return next((read_header(path).blinding for path in paths if path.exists()), None)
+
+    @cached_property
+    def px(self) -> Spectrum:
+        return Spectrum.of(load_source(self.config, self.file("px.h5", "correlate")))
+
+    @cached_property
+    def p3d(self) -> Spectrum:
+        """As in p3d.h5, with the zero modes marginalised."""
+        if not self.px.measured[1:].any():
+            raise NothingToDrawError("no θ bin holds a measured band")
+        cross = self.px if self.config.convert.use_p1d else self.px.without_p1d()
+        return convert(self.config, cross, "p3d").without_zero_modes()
+
+    @cached_property
+    def polar(self) -> Spectrum:
+        """P3D′ on the nodes of [convert].
+
+        Those left auto are chosen for display: all redshifts are joined at the best measured one, and
+        k̃ and μ̃ are thinned out if that leaves more bands worth drawing.
+        """
+        named = {name: getattr(self.config.convert, name) for name in ("z", "k", "mu")}
+        named = {name: nodes for name, nodes in named.items() if nodes is not None}
+        one_z = {"z": self.px.axes["z"][self.best_redshifts(1)]}
+        fine = self.p3d.convert("polar", **one_z | named)
+        if informative(fine).mean() > 0.5:
+            return fine
+        k, mu = fine.axes["k"], {"mu": np.linspace(0, 1, 3)}
+        thinned = (mu, mu | {"k": np.r_[k[:-1:2], k[-1]]}, {"mu": [0, 1], "k": np.r_[k[:-1:3], k[-1]]})
+        coarse = (self.p3d.convert("polar", **one_z | nodes | named) for nodes in thinned)
+        return max([fine, *coarse], key=lambda spectrum: informative(spectrum).sum())
+
+    def best_redshifts(self, count: int) -> Array:
+        """The increasing indices of the z nodes with the most weight."""
+        measurement = self.px.source.measurement
+        return np.sort(np.argsort(-measurement.trace.reshape(measurement.bands.shape).sum(axis=1))[:count])
+
+    @cached_property
+    def fit(self) -> Fit:
+        path = self.px_path.with_name("fit.h5")
+        if not path.exists():
+            raise NothingToDrawError(f"there is no {path}; lyapx-fit writes it")
+        if read_header(path, "fit").source != read_header(self.file("px.h5", "correlate")).created:
+            raise NothingToDrawError(f"{path} is a fit to another px.h5; run lyapx-fit again")
+        return read_fit(path)
+
+    @cached_property
+    def reference(self) -> tuple[str, FluxPower]:
+        """The "truth" that the run's mock records, or else the config's "model"."""
+        folder, *others = self.config.input.deltas
+        truth = None if others or self.other_px else MockFolder(folder).truth()
+        return ("model", flux_power(self.config.model)) if truth is None else ("truth", flux_power(truth))
+
+    @cached_property
+    def theories(self) -> dict[str, FluxPower]:
+        """The reference, and the "best fit" if there is one."""
+        theories = dict([self.reference])
+        try:
+            parameters = self.fit.parameters
+        except NothingToDrawError:
+            return theories
+        fixed = parse_config(read_header(self.px_path.with_name("fit.h5")).config).model
+        return theories | {"best fit": flux_power(fixed).updated(**parameters)}
+
+    def curves(self, spectrum: Spectrum) -> dict[str, Array]:
+        """What each theory predicts for the bands."""
+        return {name: spectrum.expected(theory) for name, theory in self.theories.items()}
