@@ -133,15 +133,16 @@ def polar(results: Results) -> Figure:
 
 
 def bao(results: Results) -> Figure:
-    """P3D′ over the bands that the last theory would give without its wiggles."""
+    """P3D′ over the best fit, or else the reference, without its wiggles."""
     spectrum, theory = results.polar, list(results.theories.values())[-1]
     z, k, mu = spectrum.axes.values()
     smooth, q = _without_wiggles(theory), spectrum.labels["q"]
     bands = _Bands.of(results, spectrum).informative(spectrum)
     bands = bands.only((q > BAO_RANGE[0]) & (q < BAO_RANGE[1]), "no band is measured on the scale of the BAO")
-    bands = bands.times(1 / np.where(bands.shown, spectrum.expected(smooth), np.nan))
+    nodes = (spectrum.labels[name] for name in ("z", "k_perp", "k_par"))
+    bands = bands.times(1 / np.where(bands.shown, smooth(*nodes), np.nan))
     i = np.argmax(bands.shown.sum(axis=(1, 2)))
-    chosen = style.spread(np.flatnonzero(bands.shown[i].any(axis=0)), 4)
+    chosen = np.flatnonzero(bands.shown[i].any(axis=0))[-4:]
     speed, fine = _speed(spectrum, z[i]), np.linspace(*BAO_RANGE, 400)
     figure, panels = style.panels(len(chosen), columns=1, size=(7.5, 2.0 if len(chosen) > 1 else 3.5))
     for number, (axes, j) in enumerate(zip(panels, chosen, strict=True)):

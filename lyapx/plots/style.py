@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from lyapx.maths.units import Array
 
@@ -56,13 +57,14 @@ def wavenumber_axis(axes: Axes, k: Array, label: str) -> None:
     """Logarithmic, but linear below the first node above zero if zero is shown."""
     if k.min() > 0:
         axes.set_xscale("log")
-        axes.tick_params(
-            axis="x", which="minor", labelbottom=bool(k.max() < 10 * k.min()), labelsize="x-small"
-        )
+        if k.max() < 30 * k.min():
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     else:
         threshold = 10 ** np.ceil(np.log10(k[k > 0].min(initial=1.0)))
         axes.set_xscale("symlog", linthresh=threshold, linscale=0.6)
-        axes.set_xlim(left=-0.1 * threshold)
+        axes.set_xlim(-0.1 * threshold, max(1.3 * k.max(), threshold))
     axes.set_xlabel(label)
 
 
