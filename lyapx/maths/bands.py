@@ -72,7 +72,9 @@ class Bands:
 
     def counts_with_signal(self, theta_edges: Array) -> Array:
         """(T,) the number of k∥ bands that hold signal in row 0 and in each θ bin."""
-        limits = [max(K_LIMIT_FLOOR, K_LIMIT_SCALE / low) if low else np.inf for low in theta_edges[:-1]]
+        # The centre stands for a narrow bin. A wide one must serve its closest pairs.
+        angles = np.minimum((theta_edges[:-1] + theta_edges[1:]) / 2, 1.1 * theta_edges[:-1])
+        limits = [max(K_LIMIT_FLOOR, K_LIMIT_SCALE / angle) if angle else np.inf for angle in angles]
         return np.array([self.count_reaching(k) for k in [np.inf, *limits]])
 
     def first(self, n_k: int) -> Array:

@@ -98,7 +98,13 @@ class _Correlation:
         vectors = unit_vectors(*((catalogue["ra"], catalogue["dec"]) if positions is None else positions.T))
         self.binning = binning_for(config, catalogue)
         finder = PairFinder(
-            vectors, index.start, catalogue["quasar"], catalogue["plates"], config.bins.theta, self.rows
+            vectors,
+            index.start,
+            catalogue["v_last"],
+            catalogue["quasar"],
+            catalogue["plates"],
+            config.bins.theta,
+            self.rows,
         )
         self.pairing = Pairing(finder, self.binning, ladder, index.size, index.n_realisations)
         summaries = Summaries(np.c_[catalogue["v_first"], catalogue["v_last"]], index.z_weight, index.n_terms)
@@ -151,6 +157,7 @@ class _Correlation:
             self.config.accuracy.knobs,
             self.config.bins.theta,
             self.binning.n_bands,
+            self.binning.limit_k,
         )
         digests, found = self.index.catalogue["digest"], {}
         for group in self.world.share(range(len(self.groups))):

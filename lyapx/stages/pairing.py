@@ -32,7 +32,7 @@ class Pairing:
     ) -> None:
         self.finder, self.binning, self.ladder = finder, binning, ladder
         self.size, self.n_realisations = size, n_realisations
-        self._row_level = np.array([ladder.level_for(n_k) for n_k in binning.n_bands])
+        self._row_level = binning.levels(ladder)
 
     def steps(self, pairs: Pairs) -> Iterator[Step]:
         """A group's pairs, split by partner so that no halo exceeds HALO_BYTES. There is at least one."""

@@ -13,8 +13,8 @@ class Accuracy:
         f_norm: Cut the Fourier tails of each eigenmode, keeping this fraction of its squared norm.
         dk_off: Drop the correlations in W between wavenumbers further apart than this, in s/km.
         f_z, f_k: Drop the Fisher elements of bands further apart than this in ln(1 + z), or in s/km.
-        subspace_tolerance: Drop the singular values of S_α, restricted to a forest, below this
-            fraction of its largest eigenvalue.
+        subspace_tolerance: The fraction of its norm that S_α, restricted to a forest, may lose when it is
+            reduced to fewer functions.
         single_precision: Multiply in float32 where that is safe, and store W on coarser grids too.
         guards_low_k: Tighten `e_min` and `subspace_tolerance` in the lowest k∥ bands, where marginalising
             the continuum removes the leading modes and leaves only small ones.
@@ -36,7 +36,7 @@ class Accuracy:
 
 
 PRESETS = {
-    "default": Accuracy(e_min=5e-4, subspace_tolerance=2e-3, single_precision=True, guards_low_k=True),
+    "default": Accuracy(e_min=5e-4, subspace_tolerance=5e-3, single_precision=True, guards_low_k=True),
     "paper": Accuracy(0.02, 0.999, 5.57e-4, 0.175, 5e-4, subspace_tolerance=1e-3, single_precision=True),
     "exact": Accuracy(),
 }

@@ -14,7 +14,7 @@ from lyapx.maths.estimator.signal import BandSignal, surviving_fraction
 from lyapx.maths.units import Array
 
 # The basis is made before any forest is read. It allows for one of this length (km/s) and these many terms.
-HARDEST_FOREST = 15000.0, 4
+HARDEST_FOREST = 10000.0, 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,18 @@ u_Iᵗ S_α U to the gradient and Tr W_I S_α V S_β to the Fisher matrix.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.kernels import trace_strip
+from lyapx.maths.estimator.kernels import scatter_strip, trace_strip
+from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.estimator.subspace import Frame, Side
 from lyapx.maths.units import Array
+
+# The fewest rows for which a matrix product is worth a call of its own.
+STRIP = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,74 +37,88 @@ def _shifted(cells: slice, origin: int) -> slice:
     return slice(cells.start - origin, cells.stop - origin)
 
 
-def _lower_blocks(functions: Array, matrices: Array, edges: Array) -> Array:
-    """Xᵗ V X for each symmetric V (slots, c, c), in the blocks of `edges` on and below the diagonal."""
+def _upper_blocks(functions: Array, matrices: Array, edges: Array) -> Array:
+    """Xᵗ V X for each symmetric V (slots, c, c), in the blocks of `edges` on and above the diagonal."""
     slots, cells, _ = matrices.shape
     half = (matrices.reshape(-1, cells) @ functions).reshape(slots, cells, -1)
     product = np.empty((slots, edges[-1], edges[-1]), half.dtype)
     top = 0
-    for end in edges[1:]:
-        if end - top >= 64 or end == edges[-1]:
-            np.matmul(functions[:, top:end].T, half[:, :, :end], out=product[:, top:end, :end])
+    for end in edges[1:].tolist():
+        if end - top >= STRIP or end == edges[-1]:
+            np.matmul(functions[:, top:end].T, half[:, :, top:], out=product[:, top:end, top:])
             top = end
     return product
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnHalf:
+    """s_αᵗ M, packed as `scatter_strip` says with these `starts`, and s_αᵗ y (nodes, Σ r', R)."""
+
+    side: Side
+    nodes: range
+    starts: Array
+    matrix: Array
+    vector: Array
 
 
 class SubspaceContraction:
     """The products in a frame's functions: Tr M s_α N s_βᵗ, with M = Qᵗ W Q and N = Pᵗ V P.
 
-    `n_own` and `n_cross` are the most k∥ bands that `with_itself` and `with_sums` will be asked for.
+    `n_k` is the most k∥ bands that it will be asked for.
     """
 
-    def __init__(
-        self, frame: Frame, cells: slice, weight: Array, data: Array, n_own: int, n_cross: int
-    ) -> None:
-        self.frame, self.n_own = frame, n_own
-        self.edges = frame.own.edges[: max(n_own, n_cross) + 1]
+    def __init__(self, frame: Frame, cells: slice, weight: Array, data: Array, n_k: int) -> None:
+        self.frame, self.edges = frame, frame.own.edges[: n_k + 1]
         functions = frame.own.functions[_shifted(cells, frame.own.cells.start), : self.edges[-1]]
-        self.projected = _lower_blocks(functions, weight[None], self.edges)
+        self.projected = _upper_blocks(functions, weight[None], self.edges)
         self.amplitudes = functions.T @ data
-        if n_cross:
-            self.partner = frame.partner(n_cross)
-            self.cross = self._times_signal(self.partner, n_cross)
 
-    def _times_signal(self, side: Side, n_k: int) -> tuple[Array, Array]:
-        """M s_α (nodes, Σ r, Σ r') in the blocks on and below the diagonal, and s_αᵗ y (nodes, Σ r', R)."""
-        rows, columns, dtype = self.edges[: n_k + 1], side.edges[: n_k + 1], self.projected.dtype
-        matrix = np.empty((len(side.nodes), rows[-1], columns[-1]), dtype)
-        vector = np.empty((len(side.nodes), columns[-1], self.amplitudes.shape[1]), dtype)
-        for k, signal in enumerate(side.signal[:n_k]):
-            own, other = slice(*rows[k : k + 2]), slice(*columns[k : k + 2])
-            np.matmul(self.projected[0, own.start : rows[-1], own], signal, out=matrix[:, own.start :, other])
-            np.matmul(signal.mT, self.amplitudes[own], out=vector[:, other])
-        return matrix, vector
-
-    def _terms(self, side: Side, left: tuple[Array, Array], projected: Array, data: Array, n_k: int) -> Terms:
-        slots, n_z, edges = len(projected), len(side.nodes), side.edges[: n_k + 1]
-        fisher = np.empty((slots, n_z, n_k, n_z, n_k))
-        for k, signal in enumerate(side.signal[:n_k]):
-            strip = (
-                signal.reshape(-1, signal.shape[2]) @ projected[:, edges[k] : edges[k + 1], : edges[k + 1]]
-            )
-            trace_strip(fisher, left[0], strip.reshape(slots, n_z, -1, edges[k + 1]), self.edges[k], edges, k)
-        products = left[1][None, :, : edges[-1]] * data[:, None, : edges[-1]]
-        return Terms(side.nodes, np.add.reduceat(products, edges[:-1], axis=2), fisher)
-
-    def with_itself(self) -> tuple[Terms, Array]:
-        """The terms for V = W and U = u, and Tr W S_α (nodes, n) from the same S and W."""
+    def with_itself(self, nodes: range, n_k: int) -> tuple[Terms, Array]:
+        """The terms for V = W and U = u, and Tr W S_α (nodes, n_k) from the same S and W."""
         side = self.frame.own
-        left = self._times_signal(side, self.n_own)
-        diagonal = np.einsum("zii->zi", left[0]).astype(float)
-        traces = np.add.reduceat(diagonal, side.edges[: self.n_own], axis=1)
-        return self._terms(side, left, self.projected, self.amplitudes[None], self.n_own), traces
+        traces = [
+            np.tensordot(side.of(nodes, k), self.projected[0, first:last, first:last])
+            for k, (first, last) in enumerate(pairwise(self.edges[: n_k + 1]))
+        ]
+        half = self._own_half(side, nodes, n_k)
+        return self._terms(half, nodes, n_k, self.projected, self.amplitudes[None]), np.array(traces, float).T
 
-    def with_sums(self, cells: slice, factor: int, weights: Array, data: Array, n_k: int) -> Terms:
+    def prepare(self, nodes: range, n_k: int) -> None:
+        """Get ready for `with_sums` on at most these nodes and bands."""
+        self._cross = self._own_half(self.frame.partner(n_k), nodes, n_k)
+
+    def with_sums(
+        self, nodes: range, n_k: int, cells: slice, factor: int, weights: Array, data: Array
+    ) -> Terms:
         """The terms for V (slots, c, c) and U (slots, c, R), on `cells` of the level with this factor."""
-        side = self.partner
+        side = self._cross.side
         first = cells.start * factor - side.cells.start
         functions = side.functions[first::factor, : side.edges[n_k]][: cells.stop - cells.start]
-        projected = _lower_blocks(functions, weights, side.edges[: n_k + 1])
-        return self._terms(side, self.cross, projected, functions.T @ data, n_k)
+        projected = _upper_blocks(functions, weights, side.edges[: n_k + 1])
+        return self._terms(self._cross, nodes, n_k, projected, functions.T @ data)
+
+    def _own_half(self, side: Side, nodes: range, n_k: int) -> _OwnHalf:
+        own, other, dtype = self.edges[: n_k + 1], side.edges[: n_k + 1], self.projected.dtype
+        starts = offsets(np.diff(own) * other[1:])
+        matrix = np.empty((len(nodes), starts[-1]), dtype)
+        vector = np.empty((len(nodes), other[-1], self.amplitudes.shape[1]), dtype)
+        for k, (first, last) in enumerate(pairwise(own.tolist())):
+            signal = side.of(nodes, k)
+            strip = signal.reshape(-1, last - first) @ self.projected[0, first:last, first : own[-1]]
+            scatter_strip(matrix, strip.reshape(*signal.shape[:2], -1), k, own, other, starts)
+            np.matmul(signal, self.amplitudes[first:last], out=vector[:, other[k] : other[k + 1]])
+        return _OwnHalf(side, nodes, starts, matrix, vector)
+
+    def _terms(self, half: _OwnHalf, nodes: range, n_k: int, projected: Array, data: Array) -> Terms:
+        slots, edges = len(projected), half.side.edges[: n_k + 1]
+        chosen = slice(nodes.start - half.nodes.start, nodes.stop - half.nodes.start)
+        left, fisher = half.matrix[chosen], np.empty((slots, len(nodes), n_k, len(nodes), n_k))
+        for k, (first, last) in enumerate(pairwise(edges.tolist())):
+            strip = projected[:, None, :last, first:last] @ half.side.of(nodes, k)
+            runs = edges * strip.shape[-1]
+            trace_strip(fisher, left, strip.reshape(slots, len(nodes), -1), half.starts[k], runs, k)
+        products = half.vector[None, chosen, : edges[-1]] * data[:, None, : edges[-1]]
+        return Terms(nodes, np.add.reduceat(products, edges[:-1], axis=2), fisher)
 
 
 class DirectContraction:
@@ -107,18 +126,24 @@ class DirectContraction:
 
     COLUMNS_AT_ONCE = 192
 
-    def __init__(self, basis: Basis, cells: slice, weight: Array, data: Array, n_own: int) -> None:
-        self.basis, self.cells, self.weight, self.data, self.n_own = basis, cells, weight, data, n_own
+    def __init__(self, basis: Basis, cells: slice, weight: Array, data: Array) -> None:
+        self.basis, self.cells, self.weight, self.data = basis, cells, weight, data
 
-    def with_itself(self) -> tuple[Terms, Array]:
-        """The terms for V = W and U = u, and Tr W S_α (nodes, n)."""
-        terms = self.with_sums(self.cells, 1, self.weight[None], self.data[None], self.n_own)
-        return terms, self.basis.traces(self.weight, self.cells)[terms.nodes, : self.n_own]
+    def with_itself(self, nodes: range, n_k: int) -> tuple[Terms, Array]:
+        """The terms for V = W and U = u, and Tr W S_α (nodes, n_k)."""
+        terms = self.with_sums(nodes, n_k, self.cells, 1, self.weight[None], self.data[None])
+        return terms, self.basis.traces(self.weight, self.cells)[nodes, :n_k]
 
-    def with_sums(self, cells: slice, factor: int, weights: Array, data: Array, n_k: int) -> Terms:
+    def prepare(self, nodes: range, n_k: int) -> None:
+        """Nothing is shared between sums."""
+
+    def with_sums(
+        self, nodes: range, n_k: int, cells: slice, factor: int, weights: Array, data: Array
+    ) -> Terms:
         """The terms for V (slots, c, c) and U (slots, c, R), on `cells` of the level with this factor."""
         fine = slice(cells.start * factor, (cells.stop - 1) * factor + 1)
-        nodes = self.basis.signal.nodes(self.cells, fine)
+        touched = self.basis.signal.nodes(self.cells, fine)
+        nodes = range(max(nodes.start, touched.start), min(nodes.stop, touched.stop))
         blocks = [self._signal(z, fine, factor, n_k) for z in nodes]
         products = np.zeros((len(data), len(nodes), n_k, data.shape[2]))
         for z, (rows, columns, signal) in enumerate(blocks):

@@ -1,7 +1,8 @@
 """The gradient and Fisher sums of a group of forests and the pairs that they own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from lyapx.maths.estimator.truncation import drop_distant_modes
 from lyapx.maths.units import Array
 
 # The most elements of summed weights that are contracted at once; more would leave the cache.
-BATCH_ELEMENTS = 400_000
+BATCH_ELEMENTS = 150_000
+
+Contraction = SubspaceContraction | DirectContraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,8 @@ class Correlator:
 
     def __init__(self, basis: Basis, accuracy: Accuracy, binning: Binning, summaries: Summaries) -> None:
         self.basis, self.accuracy, self.binning, self.summaries = basis, accuracy, binning, summaries
-        self.row_level = np.array([basis.ladder.level_for(n_k) for n_k in binning.n_bands])
+        self.row_level = binning.levels(basis.ladder)
+        self._knots = padded_nodes(basis.bands.velocity)
         reduces = basis.modes and accuracy.subspace_tolerance > 0
         self._frames = Frames(basis, accuracy) if reduces else None
 
@@ -70,16 +74,15 @@ class Correlator:
         )
         # In this order, forests that share a frame follow one another.
         for i in np.argsort(owners.spectra.start, kind="stable"):
-            owned = pairs.where(slice(first[i], last[i]))
-            n_k = self.binning.n_bands[owned.row]
-            n_own, n_cross = int(self.binning.n_bands[0]) * with_self, int(n_k.max(initial=0))
-            if not n_own + n_cross:
+            owned, row = pairs.where(slice(first[i], last[i])), owners.rows[i]
+            n_k = max(self.binning.n_bands[owned.row].max(initial=0), self.binning.n_bands[0] * with_self)
+            if not n_k:
                 continue
-            contraction = self._contraction(owners, i, n_own, n_cross)
+            contraction = self._contraction(owners, i, n_k)
             if with_self:
-                self._add_self(sums, owners.rows[i], patches[i], *contraction.with_itself())
-            for count in np.unique(n_k):
-                self._add_pairs(sums, patches[i], contraction, owned.where(n_k == count), neighbours)
+                self._add_self(sums, patches[i], contraction, self.summaries.extent[row])
+            if len(owned.row):
+                self._add_pairs(sums, patches[i], contraction, self.summaries.extent[row], owned, neighbours)
 
     def _summed(
         self, spectra: Spectra, members: Array, slots: Array, factor: int
@@ -93,60 +96,72 @@ class Correlator:
         weights, data = spectra.summed(members, slots, cells)
         return cells, drop_distant_modes(weights, grid.step * factor, dk_off), data
 
-    def _contraction(
-        self, owners: Forests, index: int, n_own: int, n_cross: int
-    ) -> SubspaceContraction | DirectContraction:
+    def _contraction(self, owners: Forests, index: int, n_k: int) -> Contraction:
         cells, (weight,), (data,) = self._summed(owners.spectra, np.array([index]), np.zeros(1, int), 1)
         if self._frames is None:
-            return DirectContraction(self.basis, cells, weight, data, n_own)
+            return DirectContraction(self.basis, cells, weight, data)
         frame = self._frames.holding(cells, int(self.summaries.n_terms[owners.rows[index]]))
-        return SubspaceContraction(frame, cells, weight, data, n_own, n_cross)
+        return SubspaceContraction(frame, cells, weight, data, n_k)
 
-    def _add_self(self, sums: Sums, row: int, patch: int, terms: Terms, traces: Array) -> None:
+    def _add_self(self, sums: Sums, patch: int, contraction: Contraction, extent: Array) -> None:
         """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
-        bands = slice(terms.nodes.start, terms.nodes.stop), slice(traces.shape[1])
-        halved = Terms(terms.nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
-        sums.add_terms(np.zeros(1, int), patch, halved)
-        sums.trace[bands] += traces
+        nodes, n_k = range(*self._nodes_under(*extent)), self.binning.n_bands[0]
+        terms, traces = contraction.with_itself(nodes, n_k)
+        sums.add_terms(
+            np.zeros(1, int), patch, Terms(nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
+        )
+        sums.trace[nodes, :n_k] += traces
         sums.n_pairs[0] += 1
-        sums.coverage[0] += self._under_hats(self.summaries.extent[[row]])[0]
+        sums.coverage[0, nodes] += 1
 
     def _add_pairs(
         self,
         sums: Sums,
         patch: int,
-        contraction: SubspaceContraction | DirectContraction,
+        contraction: Contraction,
+        extent: Array,
         pairs: Pairs,
         neighbours: Mapping[int, Forests],
     ) -> None:
-        """Add one forest's pairs, in rows that all measure the same bands."""
+        """Add one forest's pairs. Rows that need the same bands are contracted together."""
+        n_k = self.binning.n_bands[pairs.row]
+        # A partner starts no earlier than its owner, to within the width of a pixel's window.
+        first, stops = self._nodes_under(extent[0], (extent[1] + pairs.end) / 2)
+        contraction.prepare(range(first, stops.max()), n_k.max())
+        kinds = n_k * (stops.max() + 1) + stops
+        for kind in np.unique(kinds):
+            alike = pairs.where(kinds == kind)
+            count, stop = divmod(int(kind), stops.max() + 1)
+            for rows, *summed in self._batches(alike, neighbours):
+                sums.add_terms(rows, patch, contraction.with_sums(range(first, stop), count, *summed))
+
+    def _batches(
+        self, pairs: Pairs, neighbours: Mapping[int, Forests]
+    ) -> Iterator[tuple[Array, slice, int, Array, Array]]:
+        """A few rows at a time, with the cells, the level's factor, and the summed W and u of each row."""
         rows, slots = np.unique(pairs.row, return_inverse=True)
         level = self.row_level[rows[0]]
         spectra, factor = neighbours[level].spectra, self.basis.ladder.levels[level].factor
         members = np.searchsorted(neighbours[level].rows, pairs.partner)
         span = spectra.cells(members)
         batch = max(1, BATCH_ELEMENTS // (span.stop - span.start) ** 2)
-        by_slot = np.argsort(slots, kind="stable")
         for first in range(0, len(rows), batch):
-            chosen = by_slot[slice(*np.searchsorted(slots[by_slot], [first, first + batch]))]
+            chosen = (slots >= first) & (slots < first + batch)
             cells, weights, data = self._summed(spectra, members[chosen], slots[chosen] - first, factor)
-            terms = contraction.with_sums(cells, factor, weights, data, self.binning.n_bands[rows[0]])
-            sums.add_terms(rows[first : first + batch], patch, terms)
+            yield rows[first : first + batch], cells, factor, weights, data
 
-    def _under_hats(self, extent: Array) -> Array:
-        """(n, N_z) whether each interval (n, 2) in v meets each z hat."""
-        knots = padded_nodes(self.basis.bands.velocity)
-        return (extent[:, 1:] > knots[:-2]) & (extent[:, :1] < knots[2:])
+    def _nodes_under(self, low: Array, high: Array) -> tuple[Any, Any]:
+        """The first z node, and the one after the last, whose hats meet the intervals in v."""
+        return np.searchsorted(self._knots[2:], low, "right"), np.searchsorted(self._knots[:-2], high)
 
     def _count(self, sums: Sums, pairs: Pairs) -> None:
         """Add what follows from the catalogue alone: counts, coverage in z and the histogram in θ."""
         edges, n_rows = self.binning.theta_edges, len(sums.n_pairs)
         sums.n_pairs += np.bincount(pairs.row, minlength=n_rows)
-        under = self._under_hats(
-            (self.summaries.extent[pairs.owner] + self.summaries.extent[pairs.partner]) / 2
-        )
-        for z, column in enumerate(under.T):
-            sums.coverage[:, z] += np.bincount(pairs.row[column], minlength=n_rows)
+        extent = self.summaries.extent
+        first, stop = self._nodes_under(*((extent[pairs.owner] + extent[pairs.partner]) / 2).T)
+        for z in range(sums.coverage.shape[1]):
+            sums.coverage[:, z] += np.bincount(pairs.row[(first <= z) & (z < stop)], minlength=n_rows)
         bins = pairs.row - 1
         parts = ((pairs.theta - edges[bins]) / np.diff(edges)[bins] * THETA_PARTS).astype(int)
         index = bins * THETA_PARTS + np.minimum(parts, THETA_PARTS - 1)

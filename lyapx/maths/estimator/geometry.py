@@ -22,16 +22,20 @@ def chord(theta: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Pairs of catalogue rows, sorted by owner, with their angle in radians and their result row t ≥ 1."""
+    """Pairs of catalogue rows, sorted by owner, with their angle in radians and their result row t ≥ 1.
+
+    `end` is where the last of the owner's partners in that row ends, however the pairs are split later.
+    """
 
     owner: Array
     partner: Array
     theta: Array
     row: Array
+    end: Array
 
     def where(self, kept: Array | slice) -> "Pairs":
         """The pairs that a mask or slice picks."""
-        return Pairs(self.owner[kept], self.partner[kept], self.theta[kept], self.row[kept])
+        return Pairs(self.owner[kept], self.partner[kept], self.theta[kept], self.row[kept], self.end[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,7 @@ class PairFinder:
     Attributes:
         vectors: (n, 3) positions.
         start: (n,) where each forest starts. The catalogue's order breaks ties.
+        end: (n,) its last usable pixel, in km/s.
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
         rows: The sorted rows that take part.
@@ -50,6 +55,7 @@ class PairFinder:
 
     vectors: Array
     start: Array
+    end: Array
     quasar: Array
     plates: Array
     theta_edges: Array
@@ -75,7 +81,7 @@ class PairFinder:
         parts = [self._among(owners[top : top + 64], candidates) for top in range(0, len(owners), 64)]
         return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _among(self, owners: Array, candidates: Array) -> tuple[Array, Array, Array, Array]:
+    def _among(self, owners: Array, candidates: Array) -> tuple[Array, ...]:
         # Chords keep the precision at small angles that arccos loses.
         chords = cdist(self.vectors[owners], self.vectors[candidates])
         later = self._precedence[owners, None] < self._precedence[candidates]
@@ -86,4 +92,6 @@ class PairFinder:
         for plate in self.plates[owners].T:
             if plate.max() >= 0:
                 kept &= ~((plate[i] >= 0) & np.any(self.plates[partner] == plate[i, None], axis=1))
-        return owner[kept], partner[kept], theta[kept], row[kept]
+        ends = np.zeros((len(owners), len(self.theta_edges)))
+        np.maximum.at(ends, (i[kept], row[kept]), self.end[partner[kept]])
+        return owner[kept], partner[kept], theta[kept], row[kept], ends[i[kept], row[kept]]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import kaiser_beta
 from scipy.special import i0
 
 from lyapx.errors import LyapxError
@@ -35,7 +34,7 @@ class Interpolator:
 
     def __call__(self, x: Array) -> Array:
         """The kernel at x cells from its centre."""
-        beta = kaiser_beta(self.attenuation)
+        beta = 0.1102 * (self.attenuation - 8.7)  # Kaiser's formula, above 50 dB
         inside = np.sqrt(np.clip(1 - (x / self.half_width) ** 2, 0, None))
         return np.sinc(x) * (i0(beta * inside) - 1) / (i0(beta) - 1)
 
@@ -114,7 +113,7 @@ class GridLadder:
     def _longest_step(self) -> float:
         """Longer cells lose the kinks of the z hats: all that the continuum leaves of the lowest k∥ band."""
         spacing = float(np.diff(self.bands.velocity).min())
-        return min(spacing / 32, 240.0) if self.single_precision else min(spacing / 64, 100.0)
+        return min(spacing / 32, 120.0) if self.single_precision else min(spacing / 64, 100.0)
 
     @cached_property
     def _step(self) -> float:
@@ -128,9 +127,9 @@ class GridLadder:
         fewest = self.bands.counts_with_signal(np.array([0.0, 1.0, 2.0]))[-1]
         reach = np.array([self.bands.k_reach(n) for n in range(1, n_k + 1)]) + self._leak
         levels = [Level(1, n_k)]
-        for factor in (2, 4, 8, 16, 32) if self.single_precision else ():
+        for factor in (2, 4) if self.single_precision else ():
             served = int(np.sum(reach * COARSENING.oversampling <= np.pi / (factor * self._step)))
-            if served >= fewest and factor * self._step <= 2 * self._longest_step:
+            if served >= fewest and factor * self._step <= np.diff(self.bands.velocity).min() / 16:
                 levels.append(Level(factor, served))
         return tuple(levels)
 
@@ -162,7 +161,3 @@ class GridLadder:
             cells = chosen.extent(np.zeros_like(size), size)[1]
             total += cells * (cells + 1 + 2 * n_realisations) // 2
         return total * np.dtype(self.dtype).itemsize
-
-    def level_for(self, n_k: int) -> int:
-        """The index of the coarsest level that serves `n_k` bands."""
-        return max(i for i, level in enumerate(self.levels) if level.n_k >= n_k)

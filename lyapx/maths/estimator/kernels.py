@@ -50,25 +50,43 @@ def add_neighbours(
 
 
 @compiled
-def trace_strip(fisher: Array, left: Array, right: Array, first_row: int, edges: Array, band: int) -> None:
-    """Fill the elements of `fisher` (slots, N_z, N_k, N_z, N_k) between k band `band` and those below it.
+def scatter_strip(packed: Array, strip: Array, band: int, own: Array, other: Array, starts: Array) -> None:
+    """Copy the rows (N_z, r', own[-1] − own[band]) of one k band into the layout that `trace_strip` reads.
 
-    F[s, z, k, z', band] = Σ_j Σ_{i in edges[k] … edges[k + 1]} left[z, first_row + j, i] right[s, z', j, i].
+    There, the block of bands k ≤ l is one run, which starts at starts[l] + other[k] r_l.
     """
-    n_slots, n_z, n_rows, n_columns = right.shape
-    sums = np.empty(n_columns, right.dtype)
+    for z in range(len(strip)):
+        target = packed[z]
+        for later in range(band, len(own) - 1):
+            width, first = np.uint64(own[later + 1] - own[later]), np.uint64(own[later] - own[band])
+            position = np.uint64(starts[later]) + np.uint64(other[band]) * width
+            for row in range(strip.shape[1]):
+                source = strip[z, row]
+                for column in range(width):
+                    target[position + column] = source[first + column]
+                position += width
+
+
+@compiled
+def trace_strip(fisher: Array, left: Array, right: Array, start: int, runs: Array, band: int) -> None:
+    """Fill the elements of `fisher` (slots, N_z, N_k, N_z, N_k) between k band `band` and those up to it.
+
+    F[s, z, k, z', band] = Σ_{i in runs[k] … runs[k + 1]} left[z, start + i] right[s, z', i].
+    """
+    n_slots, n_z, _ = right.shape
+    shift, zero = np.uint64(start), right.dtype.type(0)
     for slot in range(n_slots):
-        for z in range(n_z):
-            for other in range(n_z):
-                for i in range(np.uint64(n_columns)):
-                    sums[i] = 0
-                for j in range(n_rows):
-                    x, y = left[z, first_row + j], right[slot, other, j]
-                    for i in range(np.uint64(n_columns)):
-                        sums[i] += x[i] * y[i]
-                for k in range(band + 1):
-                    total = 0.0
-                    for i in range(np.uint64(edges[k]), np.uint64(edges[k + 1])):
-                        total += sums[i]
-                    fisher[slot, z, k, other, band] = total
-                    fisher[slot, other, band, z, k] = total
+        for k in range(band + 1):
+            # Two rows against two keep the sums in registers. An odd row is done twice.
+            for a in range(0, n_z, 2):
+                b = min(a + 1, n_z - 1)
+                for c in range(0, n_z, 2):
+                    d = min(c + 1, n_z - 1)
+                    ac = ad = bc = bd = zero
+                    for i in range(np.uint64(runs[k]), np.uint64(runs[k + 1])):
+                        ac += left[a, shift + i] * right[slot, c, i]
+                        ad += left[a, shift + i] * right[slot, d, i]
+                        bc += left[b, shift + i] * right[slot, c, i]
+                        bd += left[b, shift + i] * right[slot, d, i]
+                    for z, other, total in ((a, c, ac), (a, d, ad), (b, c, bc), (b, d, bd)):
+                        fisher[slot, z, k, other, band] = fisher[slot, other, band, z, k] = total

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-import healpy
 import numpy as np
+from ducc0.healpix import Healpix_Base  # healpy takes two seconds to import, on every rank
 
 from lyapx.maths.uncertainty.regions import default_region_count, split_regions
 from lyapx.maths.units import Array
@@ -15,7 +15,7 @@ MAX_TILE_BYTES = 200e6
 
 def pixels(vectors: Array, nside: int) -> Array:
     """(n,) the nested HEALPix pixel of each unit vector (n, 3)."""
-    return healpy.vec2pix(nside, *vectors.T, nest=True)
+    return Healpix_Base(nside, "NEST").vec2pix(vectors)
 
 
 def nside_for(vectors: Array, n_pixels: float) -> int:
@@ -69,7 +69,7 @@ class Regions:
         n = len(vectors)
         nside = nside_for(vectors, min(1500, max(n / 6, min(n / 2, 100))))
         numbers, patch = np.unique(pixels(vectors, nside), return_inverse=True)
-        centres = np.array(healpy.pix2vec(nside, numbers, nest=True)).T
+        centres = Healpix_Base(nside, "NEST").pix2vec(numbers)
         labels = split_regions(centres, np.bincount(patch, weights), n_regions or default_region_count(n))
         x, y, z = (np.bincount(labels[patch], weights * component) for component in vectors.T)
         return cls(patch, labels, np.c_[np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])

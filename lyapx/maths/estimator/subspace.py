@@ -23,19 +23,21 @@ FRAME_CACHE_BYTES = 600e6
 
 
 def principal_columns(matrix: Array, tolerance: float) -> Array:
-    """(n, r) the left singular vectors of a matrix (n, m) with singular values above `tolerance`; r ≥ 1."""
+    """(n, r) the fewest left singular vectors that hold a matrix (n, m) to this fraction of its norm."""
     if matrix.shape[1] < matrix.shape[0]:
         vectors = matrix @ principal_columns(matrix.T, tolerance)
         return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-30)
     wide = matrix.astype(float)
+    gram = wide @ wide.T
+    allowed = tolerance**2 * np.trace(gram)
     # Pivoted Cholesky strips the null space cheaply, and leaves a small eigenproblem.
-    factor, pivots, rank, _ = lapack.dpstrf((wide @ wide.T).T, tol=tolerance**2 / 100, lower=1, overwrite_a=1)
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=allowed / (4 * len(gram)), lower=1, overwrite_a=1)
     if rank == 0:
         return np.zeros((len(matrix), 1), matrix.dtype)
     tall = np.empty((len(matrix), rank))
     tall[pivots - 1] = np.tril(factor[:, :rank])
     values, vectors = np.linalg.eigh(tall.T @ tall)
-    kept = values >= min(tolerance**2, values[-1])
+    kept = np.cumsum(values) > allowed
     return (tall @ (vectors[:, kept] / np.sqrt(values[kept]))).astype(matrix.dtype)
 
 
@@ -47,7 +49,7 @@ class Side:
         cells: Where the functions are sampled.
         nodes: The z nodes that matter there.
         functions: (cells, Σ r), with band k in columns edges[k] … edges[k + 1].
-        signal: For each k∥ band, s_α (len(nodes), columns of Q, r).
+        signal: For each k∥ band, s_αᵗ (len(nodes), r, columns of Q).
     """
 
     cells: slice
@@ -59,8 +61,12 @@ class Side:
     @classmethod
     def stacked(cls, cells: slice, nodes: range, functions: list[Array], signal: list[Array]) -> "Side":
         """From one block of functions and one s_α for each k∥ band."""
-        edges = offsets(np.array([block.shape[2] for block in signal]))
+        edges = offsets(np.array([block.shape[1] for block in signal]))
         return cls(cells, nodes, np.concatenate(functions, axis=1), edges, signal)
+
+    def of(self, nodes: range, k: int) -> Array:
+        """s_αᵗ for some of the nodes."""
+        return self.signal[k][nodes.start - self.nodes.start : nodes.stop - self.nodes.start]
 
     @property
     def nbytes(self) -> int:
@@ -71,8 +77,8 @@ class Side:
 class Frame:
     """Q on `cells`, and P on `partner_cells` for as many bands as pairs have needed so far.
 
-    Band k keeps the singular values above tolerances[k], from the eigenmodes above floors[k], both
-    relative to the largest eigenvalue.
+    Band k loses the fraction tolerances[k] of its norm on each side. It is made from the eigenmodes above
+    floors[k] times the largest.
     """
 
     def __init__(
@@ -117,7 +123,7 @@ class Frame:
         )
         scaled = rows / np.array([mode.values[0] for mode in modes])[:, None, None]
         functions = principal_columns(scaled.reshape(-1, rows.shape[2]).T, self.tolerances[k])
-        return functions, rows @ functions
+        return functions, functions.T @ rows.mT
 
 
 class Frames:

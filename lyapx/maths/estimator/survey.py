@@ -69,7 +69,7 @@ def measure(
     vectors = unit_vectors(*np.array([(forest.ra, forest.dec) for forest in forests]).T)
     ids = np.array([forest.id for forest in forests])
     finder = PairFinder(
-        vectors, levels[0].start, ids, np.zeros((len(rows), 0), int), binning.theta_edges, rows
+        vectors, levels[0].start, extent[:, 1], ids, np.zeros((len(rows), 0), int), binning.theta_edges, rows
     )
     sky = Regions.of(vectors, z_weight.sum(axis=1), regions)
 

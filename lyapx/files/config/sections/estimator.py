@@ -121,7 +121,7 @@ class Accuracy:
     subspace_tolerance: float | None = option(
         "preset",
         _FRACTION,
-        "Smallest singular value of S_α on one forest that is kept, over its largest eigenvalue.",
+        "Fraction of its norm that S_α may lose when it is reduced to a few functions on one forest.",
         "correlate",
     )
 
