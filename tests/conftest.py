@@ -1,5 +1,6 @@
 """Fixtures for the whole suite."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -8,13 +9,26 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
+CHECKOUT = Path(__file__).parents[1]
+
 # Tests run side by side, and start MPI ranks with the mpiexec that is installed beside Python.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["PATH"] = os.pathsep.join(
+    map(str, [Path(sys.executable).parent, CHECKOUT / "bin", os.environ["PATH"]])
+)
 threadpool_limits(1)
 # Spares each command the compiling. Unrelated writers race in numba's cache, so each worker has its own.
-_CACHE = Path(__file__).parents[1] / ".pytest_cache" / "numba"
+_CACHE = CHECKOUT / ".pytest_cache" / "numba"
 os.environ["NUMBA_CACHE_DIR"] = str(_CACHE / os.environ.get("PYTEST_XDIST_WORKER", "main"))
+
+
+@pytest.fixture(autouse=True)
+def _restore_log():
+    """A command that runs in the test's process attaches the log to a stream that closes with the test."""
+    yield
+    log = logging.getLogger("lyapx")
+    log.handlers.clear()
+    log.setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,11 @@
 """A real one-node Slurm for the tests, with its daemons on the loopback address."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
+import time
 from contextlib import ExitStack, contextmanager
 
 import psutil
@@ -23,6 +25,9 @@ StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
+KillWait=2
+MinJobAge=3600
+FirstJobId={first_job}
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -34,6 +39,11 @@ NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 Features=cpu
 PartitionName=p Nodes=localhost Default=YES State=UP
 """
 ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
+
+
+def jobs_in(printed):
+    """The job of each stage, from what lyapx-submit printed."""
+    return dict(re.findall(r"^(\w+): job (\d+),", printed, re.MULTILINE))
 
 
 class Slurm:
@@ -49,9 +59,9 @@ class Slurm:
         states = dict(row.split() for row in rows)
         return [states.get(job) for job in jobs]
 
-    def finish(self, jobs):
+    def finish(self, jobs, seconds=150):
         """The final state of each job."""
-        wait_until(lambda: set(self.states(jobs)) <= ENDED, 600, 0.3)
+        wait_until(lambda: set(self.states(jobs)) <= ENDED, seconds, 0.3)
         return self.states(jobs)
 
 
@@ -79,7 +89,9 @@ def running(folder):
     _skip_unless_possible()
     for name in ("state", "spool"):
         (folder / name).mkdir()
-    (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, ports=_free_ports()))
+    # MPICH names its shared memory after the job, and hangs on what a killed job of that number left behind.
+    first_job = 1 + int(time.time()) % 600_000 * 100
+    (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, ports=_free_ports(), first_job=first_job))
     slurm = Slurm(folder / "slurm.conf")
     with ExitStack() as stack:
         log = stack.enter_context((folder / "daemons.log").open("w"))

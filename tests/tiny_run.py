@@ -94,7 +94,7 @@ def kill_tree(process):
     assert wait_until(lambda: not any(map(alive, members)))
 
 
-def wait_until(condition, seconds=300, step=0.01):
+def wait_until(condition, seconds=120, step=0.01):
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:

@@ -132,8 +132,7 @@ def open_file(path: Path | str, kind: str | None = None) -> Iterator[h5py.File]:
     if not os.path.exists(path):
         raise DamagedFileError(f"{path} is missing", path)
     try:
-        # NERSC's home and community file systems have no flock.
-        with h5py.File(path, "r", locking=False) as file:
+        with _open_unlocked(path) as file:
             _check_identity(file, path, kind)
             yield file
     except (PermissionError, IsADirectoryError) as error:
@@ -141,6 +140,17 @@ def open_file(path: Path | str, kind: str | None = None) -> Iterator[h5py.File]:
     except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
         detail = " ".join(str(error).split())
         raise DamagedFileError(f"{path} is truncated or corrupt: {detail}", path) from error
+
+
+def _open_unlocked(path: Path | str) -> h5py.File:
+    """NERSC's home and community file systems have no flock."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        # This process has the file open already, with a lock, and HDF5 allows no mixture.
+        return h5py.File(path, "r")
 
 
 def _check_identity(file: h5py.File, path: Path | str, kind: str | None) -> None:

@@ -5,6 +5,7 @@ import json
 import platform
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -44,7 +45,7 @@ def make_header(
         settings=config.settings(stage if stage in OUTPUTS else _MADE_FROM.get(stage, "correlate")),
         blinding=blinding,
         inputs=input_checksums(config, World()) if stage == "project" else before.inputs,
-        versions=_versions(),
+        versions=dict(_versions()),
         ranks={**before.ranks, stage: world.size},
         timings={**before.timings, stage: round(seconds, 3)},
         created=datetime.now(UTC).isoformat(),
@@ -52,6 +53,7 @@ def make_header(
     )
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"lyapx": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
@@ -68,9 +70,9 @@ def input_checksums(config: Config, world: World, *, remember: bool = True) -> d
     """
     from lyapx.stages.ingest import input_files
 
-    cache = config.output.directory / _CACHE
+    record = config.output.directory / _CACHE
     stamps, known = world.on_root(
-        lambda: ({str(path): _stamp(path) for path in input_files(config)}, _read_cache(cache))
+        lambda: ({str(path): _stamp(path) for path in input_files(config)}, _read_cache(record))
     )
     checksums = {path: known[path][1] for path in stamps if known.get(path, [None])[0] == stamps[path]}
     unknown = [path for path in stamps if path not in checksums]
@@ -80,7 +82,7 @@ def input_checksums(config: Config, world: World, *, remember: bool = True) -> d
             raise part
         checksums.update(part)
     if unknown and remember and world.is_root:
-        with atomic(cache) as partial:
+        with atomic(record) as partial:
             partial.write_text(json.dumps({path: [stamps[path], checksums[path]] for path in stamps}))
     return dict(sorted(checksums.items()))
 

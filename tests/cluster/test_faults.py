@@ -10,6 +10,7 @@ import h5py
 import pytest
 from tiny_run import assert_same_result, read_until
 
+from lyapx.commands.run import main
 from lyapx.errors import LyapxError
 
 # lyapx-run, with a fault that strikes rank 1 when a stage begins.
@@ -139,17 +140,17 @@ def test_a_damaged_output_is_refused_by_the_next_stage_and_made_again(
     assert_same_result(finished.out, reference.out)
 
 
-def test_a_second_run_into_the_folder_is_refused_and_harms_nothing(fresh, reference, lyapx):
+def test_a_second_run_into_the_folder_is_refused_and_harms_nothing(fresh, reference, capsys):
     with fresh.started(1) as first:
         read_until(first, "project: started")
         first.send_signal(signal.SIGSTOP)
-        second = lyapx("run", fresh.ini, "--force", check=False)
-        status = lyapx("run", fresh.ini, "--status")
+        second, status = (main([str(fresh.ini), option]) for option in ("--force", "--status"))
         first.send_signal(signal.SIGCONT)
         first.communicate(timeout=300)
-    assert (first.returncode, second.returncode) == (0, 1)
-    assert f"another run is using {fresh.out} (process {first.pid}" in second.stderr
-    assert f"A run is in progress: process {first.pid}" in status.stdout
+    assert (first.returncode, second, status) == (0, 1, 0)
+    printed = capsys.readouterr()
+    assert f"another run is using {fresh.out} (process {first.pid}" in printed.err
+    assert f"A run is in progress: process {first.pid}" in printed.out
     assert_same_result(fresh.out, reference.out)
 
 

@@ -11,6 +11,7 @@ import pytest
 from tiny_run import assert_same_result, differences
 
 import lyapx
+from lyapx.commands.run import main
 from lyapx.errors import LyapxError
 from lyapx.files.config import STAGES, load_config, parse_config
 from lyapx.files.hdf5 import read_header
@@ -97,10 +98,11 @@ def test_results_outlive_purged_deltas(finished):
     assert finished.run("bins.k_perp=0 300", stages=["convert"]) == {"p3d.h5"}
 
 
-def test_status_says_what_is_done_and_why_not_and_writes_nothing(finished, lyapx):
+def test_status_says_what_is_done_and_why_not_and_writes_nothing(finished, capsys):
     (finished.out / "p3d.h5").unlink()
     before = finished.stamps(), finished.files()
-    lines = lyapx("run", finished.ini, "--status", "--set", "bins.theta=0 0.002").stdout.splitlines()
+    assert main([str(finished.ini), "--status", "--set", "bins.theta=0 0.002"]) == 0
+    lines = capsys.readouterr().out.splitlines()
     verdicts = ["done", "done", "stale", "missing"]
     assert [tuple(line.split()[:2]) for line in lines] == list(zip(STAGES, verdicts, strict=True))
     assert "bins.theta was" in lines[2]

@@ -202,3 +202,8 @@ def test_files_are_read_without_a_lock(written):
         with pytest.raises(OSError):
             h5py.File(written, "r", locking=True)
         assert hdf5.read_header(written) == HEADER
+
+
+def test_a_file_that_the_user_holds_open_can_be_read(written):
+    with h5py.File(written):
+        assert hdf5.read_header(written) == HEADER

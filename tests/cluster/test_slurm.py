@@ -1,6 +1,8 @@
 """Jobs under a real Slurm."""
 
+import os
 import re
+import signal
 import subprocess
 from pathlib import Path
 
@@ -8,11 +10,11 @@ import local_slurm
 import pytest
 from tiny_run import assert_same_result, wait_until
 
+from lyapx.commands.submit import main
 from lyapx.files.config import STAGES
 from lyapx.files.hdf5 import read_header
 
 SCRIPTS = Path(__file__).parents[2] / "slurm"
-TWO_RANKS = "--set=slurm.ranks_per_node=2"
 
 
 @pytest.fixture(scope="module")
@@ -22,10 +24,13 @@ def slurm(tmp_path_factory):
 
 
 @pytest.fixture
-def submit(slurm, lyapx):
-    def jobs_by_stage(run, *arguments):
-        printed = lyapx("submit", run.ini, TWO_RANKS, *arguments, env=slurm.env, cwd=run.folder).stdout
-        return dict(re.findall(r"^(\w+): job (\d+),", printed, re.MULTILINE))
+def submit(slurm, monkeypatch, capsys):
+    monkeypatch.setenv("SLURM_CONF", slurm.env["SLURM_CONF"])
+
+    def jobs_by_stage(run):
+        monkeypatch.chdir(run.folder)
+        assert main([run.ini.name, "--set=slurm.ranks_per_node=2"]) == 0
+        return local_slurm.jobs_in(capsys.readouterr().out)
 
     return jobs_by_stage
 
@@ -36,7 +41,9 @@ def test_a_chain_that_is_cancelled_and_submitted_again_finishes(slurm, submit, r
     jobs = submit(run)
     assert tuple(jobs) == STAGES
     assert wait_until(lambda: run.tiles("project"))
-    slurm("scancel", "--signal=STOP", jobs["project"])
+    # Rank 0 is held still, so that the stage cannot finish before Slurm acts.
+    log = (run.out / "logs" / f"project-{jobs['project']}.log").read_text()
+    os.kill(int(re.search(r"rank 0 is PID (\d+)", log)[1]), signal.SIGSTOP)
     slurm("scancel", jobs["project"])
     assert slurm.finish(jobs.values()) == ["COMPLETED", "CANCELLED", "CANCELLED", "CANCELLED"]
     kept = {path: path.stat().st_mtime_ns for path in run.tiles("project")}

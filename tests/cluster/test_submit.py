@@ -69,9 +69,9 @@ def test_a_path_cannot_start_a_new_line_of_the_script(tmp_path):
         job_script(load_config(path), "project", ["x"])
 
 
-def test_print_shows_the_unfinished_stages_and_submits_nothing(finished, lyapx):
-    printed = lyapx("submit", finished.ini, "--print", "--set", "bins.theta=0 0.002").stdout
-    scripts = printed.split("#!/bin/bash")[1:]
+def test_print_shows_the_unfinished_stages_and_submits_nothing(finished, capsys):
+    assert submit.main([str(finished.ini), "--print", "--set", "bins.theta=0 0.002"]) == 0
+    scripts = capsys.readouterr().out.split("#!/bin/bash")[1:]
     assert [options(script)["job-name"] for script in scripts] == ["lyapx-correlate", "lyapx-convert"]
     assert all("'--set=bins.theta=0 0.002'" in script for script in scripts)
     assert not (finished.out / "logs").exists()
