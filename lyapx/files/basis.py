@@ -15,7 +15,9 @@ def write_basis(path: Path, basis: Basis, header: Header) -> None:
     """The modes of all bands follow one another, and `n_modes` (P) counts them."""
     grid = basis.ladder.grid
     with create(path, "basis", header) as file:
-        file.attrs["single_precision"] = basis.ladder.single_precision
+        file.attrs.update(
+            single_precision=basis.ladder.single_precision, longest_cell=basis.ladder.longest_cell
+        )
         put(file, "z", basis.bands.z)
         put(file, "k_par", basis.bands.k_par, "s/km")
         put(file, "velocity", grid.origin + grid.lags, "km/s")
@@ -27,7 +29,8 @@ def write_basis(path: Path, basis: Basis, header: Header) -> None:
 
 def read_basis(path: Path) -> Basis:
     with open_file(path, "basis") as file:
-        ladder = GridLadder(Bands(file["z"][:], file["k_par"][:]), bool(file.attrs["single_precision"]))
+        bands = Bands(file["z"][:], file["k_par"][:])
+        ladder = GridLadder(bands, bool(file.attrs["single_precision"]), float(file.attrs["longest_cell"]))
         stored, expected = file["velocity"][:], ladder.grid.origin + ladder.grid.lags
         if stored.shape != expected.shape or not np.allclose(stored, expected, rtol=0, atol=1e-3):
             raise LyapxError(f"{path} is not on the grid that its bands need. Run lyapx-decompose --force")

@@ -32,7 +32,7 @@ def write_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning, heade
 
 def read_sums(folder: TileFolder, key: str, binning: Binning) -> Sums:
     with open_file(folder.path(key), folder.kind) as file:
-        sums = Sums.zeros(binning, len(file["gradient"]), len(file["patch_gradient"]))
+        sums = Sums.zeros(binning, file["gradient"].shape[1], len(file["patch_gradient"]))
         for name, values in sums.arrays().items():
             values[_measured_elements(binning) if name == "fisher" else ...] = file[name][:]
     return sums

@@ -18,7 +18,7 @@ log = logging.getLogger("lyapx")
 def run(config: Config, world: World) -> None:
     """Write basis.h5 (collective)."""
     start = time.monotonic()
-    ladder = GridLadder(config.bins.bands, config.accuracy.knobs.single_precision)
+    ladder = GridLadder.of(config.bins.bands, config.accuracy.knobs)
     shares = world.gather(share_of_modes(config, world, ladder))
 
     def write() -> None:

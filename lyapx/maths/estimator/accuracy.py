@@ -1,12 +1,12 @@
 """The approximations that the estimator may make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The paper's five knobs, and three of ours. The field defaults switch every one of them off.
+    """The paper's five knobs, and five of ours. The field defaults switch every one of them off.
 
     Attributes:
         e_min: Keep the eigenmodes of S_α with |eigenvalue| above this fraction of the largest.
@@ -15,9 +15,12 @@ class Accuracy:
         f_z, f_k: Drop the Fisher elements of bands further apart than this in ln(1 + z), or in s/km.
         subspace_tolerance: The fraction of its norm that S_α, restricted to a forest, may lose when it is
             reduced to fewer functions.
+        longest_cell: Sample W at least this finely, in km/s, even if the k∥ bands ask for less. The kinks
+            of the z hats, which are all that the continuum leaves of the lowest band, need it.
         single_precision: Multiply in float32 where that is safe, and store W on coarser grids too.
         guards_low_k: Tighten `e_min` and `subspace_tolerance` in the lowest k∥ bands, where marginalising
             the continuum removes the leading modes and leaves only small ones.
+        whole_gradient: Take the gradient from the whole S_α, so that the cuts touch only the Fisher matrix.
     """
 
     e_min: float = 0.0
@@ -26,8 +29,10 @@ class Accuracy:
     f_z: float = inf
     f_k: float = inf
     subspace_tolerance: float = 0.0
+    longest_cell: float = 100.0
     single_precision: bool = False
     guards_low_k: bool = False
+    whole_gradient: bool = False
 
     @property
     def decomposes(self) -> bool:
@@ -35,8 +40,12 @@ class Accuracy:
         return self.e_min > 0 or self.f_norm < 1
 
 
+_FAST = Accuracy(longest_cell=120.0, single_precision=True)
+
 PRESETS = {
-    "default": Accuracy(e_min=5e-4, subspace_tolerance=5e-3, single_precision=True, guards_low_k=True),
-    "paper": Accuracy(0.02, 0.999, 5.57e-4, 0.175, 5e-4, subspace_tolerance=1e-3, single_precision=True),
+    "default": replace(_FAST, e_min=2e-3, subspace_tolerance=0.012, guards_low_k=True, whole_gradient=True),
+    "paper": replace(
+        _FAST, e_min=0.02, f_norm=0.999, dk_off=5.57e-4, f_z=0.175, f_k=5e-4, subspace_tolerance=2e-3
+    ),
     "exact": Accuracy(),
 }

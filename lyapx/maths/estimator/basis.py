@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.linalg import qr
@@ -60,10 +61,13 @@ class Basis:
 
     def traces(self, matrix: Array, cells: slice) -> Array:
         """(N_z, N_k) Tr X S_α, for a symmetric X on `cells`."""
-        traces = np.zeros(self.bands.shape)
-        for z in self.signal.nodes(cells, cells):
-            for k in range(len(self.bands.k_par)):
-                traces[z, k] = np.vdot(self.block(z, k, cells, cells), matrix)
+        n_z, n_k = self.bands.shape
+        if not self.modes:
+            return self.signal.traces(range(n_z), n_k, cells, matrix)
+        traces = np.zeros((n_z, n_k))
+        for z, k in product(self.signal.nodes(cells, cells), range(n_k)):
+            modes = self.of(z, k)
+            traces[z, k] = np.vdot(modes.vectors[cells] * modes.values, matrix @ modes.vectors[cells])
         return traces
 
 
@@ -92,7 +96,7 @@ def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: 
 
 def decompose(bands: Bands, accuracy: Accuracy) -> Basis:
     """The modes of every band, in one process."""
-    ladder = GridLadder(bands, accuracy.single_precision)
+    ladder = GridLadder.of(bands, accuracy)
     signal = BandSignal(bands, ladder.grid)
     indices = range(bands.size if accuracy.decomposes else 0)
     return Basis(ladder, [decompose_band(ladder, signal, band, accuracy) for band in indices])

@@ -4,6 +4,7 @@ With V = Σ_J W_J and U = Σ_J u_J over the neighbours in one θ bin, forest I a
 u_Iᵗ S_α U to the gradient and Tr W_I S_α V S_β to the Fisher matrix.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,9 +15,6 @@ from lyapx.maths.estimator.kernels import scatter_strip, trace_strip
 from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.estimator.subspace import Frame, Side
 from lyapx.maths.units import Array
-
-# The fewest rows for which a matrix product is worth a call of its own.
-STRIP = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +35,12 @@ def _shifted(cells: slice, origin: int) -> slice:
     return slice(cells.start - origin, cells.stop - origin)
 
 
-def _upper_blocks(functions: Array, matrices: Array, edges: Array) -> Array:
-    """Xᵗ V X for each symmetric V (slots, c, c), in the blocks of `edges` on and above the diagonal."""
-    slots, cells, _ = matrices.shape
-    half = (matrices.reshape(-1, cells) @ functions).reshape(slots, cells, -1)
-    product = np.empty((slots, edges[-1], edges[-1]), half.dtype)
-    top = 0
-    for end in edges[1:].tolist():
-        if end - top >= STRIP or end == edges[-1]:
-            np.matmul(functions[:, top:end].T, half[:, :, top:], out=product[:, top:end, top:])
-            top = end
-    return product
+def _projected_strips(functions: Array, matrices: Array, edges: Array) -> Iterator[Array]:
+    """Xᵗ V X for symmetric V (c, slots, c), one band of rows (r, slots, columns up to its own) at a time."""
+    cells, slots, _ = matrices.shape
+    half = (functions.T @ matrices.reshape(cells, -1)).reshape(-1, slots, cells)
+    for first, last in pairwise(edges.tolist()):
+        yield (half[first:last].reshape(-1, cells) @ functions[:, :last]).reshape(-1, slots, last)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +63,24 @@ class SubspaceContraction:
     def __init__(self, frame: Frame, cells: slice, weight: Array, data: Array, n_k: int) -> None:
         self.frame, self.edges = frame, frame.own.edges[: n_k + 1]
         functions = frame.own.functions[_shifted(cells, frame.own.cells.start), : self.edges[-1]]
-        self.projected = _upper_blocks(functions, weight[None], self.edges)
+        self.strips = list(_projected_strips(functions, weight[:, None], self.edges))
+        # Only the blocks on and below the diagonal are ever read.
+        self.projected = np.empty((self.edges[-1],) * 2, weight.dtype)
+        for first, strip in zip(self.edges, self.strips, strict=False):
+            self.projected[first : strip.shape[2], : strip.shape[2]] = strip[:, 0]
         self.amplitudes = functions.T @ data
 
     def with_itself(self, nodes: range, n_k: int) -> tuple[Terms, Array]:
         """The terms for V = W and U = u, and Tr W S_α (nodes, n_k) from the same S and W."""
         side = self.frame.own
         traces = [
-            np.tensordot(side.of(nodes, k), self.projected[0, first:last, first:last])
+            side.of(nodes, k).reshape(len(nodes), -1) @ self.projected[first:last, first:last].ravel()
             for k, (first, last) in enumerate(pairwise(self.edges[: n_k + 1]))
         ]
         half = self._own_half(side, nodes, n_k)
-        return self._terms(half, nodes, n_k, self.projected, self.amplitudes[None]), np.array(traces, float).T
+        return self._terms(half, nodes, n_k, self.strips[:n_k], self.amplitudes[None]), np.array(
+            traces, float
+        ).T
 
     def prepare(self, nodes: range, n_k: int) -> None:
         """Get ready for `with_sums` on at most these nodes and bands."""
@@ -90,12 +89,14 @@ class SubspaceContraction:
     def with_sums(
         self, nodes: range, n_k: int, cells: slice, factor: int, weights: Array, data: Array
     ) -> Terms:
-        """The terms for V (slots, c, c) and U (slots, c, R), on `cells` of the level with this factor."""
+        """The terms for V (c, slots, c) and U (slots, c, R), on `cells` of the level with this factor."""
         side = self._cross.side
         first = cells.start * factor - side.cells.start
         functions = side.functions[first::factor, : side.edges[n_k]][: cells.stop - cells.start]
-        projected = _upper_blocks(functions, weights, side.edges[: n_k + 1])
-        return self._terms(self._cross, nodes, n_k, projected, functions.T @ data)
+        # BLAS packs the functions once for each band, which is slow from rows that lie far apart.
+        functions = functions.copy() if factor > 1 else functions
+        strips = _projected_strips(functions, weights, side.edges[: n_k + 1])
+        return self._terms(self._cross, nodes, n_k, strips, functions.T @ data)
 
     def _own_half(self, side: Side, nodes: range, n_k: int) -> _OwnHalf:
         own, other, dtype = self.edges[: n_k + 1], side.edges[: n_k + 1], self.projected.dtype
@@ -104,19 +105,18 @@ class SubspaceContraction:
         vector = np.empty((len(nodes), other[-1], self.amplitudes.shape[1]), dtype)
         for k, (first, last) in enumerate(pairwise(own.tolist())):
             signal = side.of(nodes, k)
-            strip = signal.reshape(-1, last - first) @ self.projected[0, first:last, first : own[-1]]
+            strip = signal.reshape(-1, last - first) @ self.projected[first : own[-1], first:last].T
             scatter_strip(matrix, strip.reshape(*signal.shape[:2], -1), k, own, other, starts)
             np.matmul(signal, self.amplitudes[first:last], out=vector[:, other[k] : other[k + 1]])
         return _OwnHalf(side, nodes, starts, matrix, vector)
 
-    def _terms(self, half: _OwnHalf, nodes: range, n_k: int, projected: Array, data: Array) -> Terms:
-        slots, edges = len(projected), half.side.edges[: n_k + 1]
+    def _terms(self, half: _OwnHalf, nodes: range, n_k: int, strips: Iterable[Array], data: Array) -> Terms:
+        slots, edges = len(data), half.side.edges[: n_k + 1]
         chosen = slice(nodes.start - half.nodes.start, nodes.stop - half.nodes.start)
         left, fisher = half.matrix[chosen], np.empty((slots, len(nodes), n_k, len(nodes), n_k))
-        for k, (first, last) in enumerate(pairwise(edges.tolist())):
-            strip = projected[:, None, :last, first:last] @ half.side.of(nodes, k)
-            runs = edges * strip.shape[-1]
-            trace_strip(fisher, left, strip.reshape(slots, len(nodes), -1), half.starts[k], runs, k)
+        for k, strip in enumerate(strips):
+            right = strip.reshape(len(strip), -1).T @ half.side.of(nodes, k)
+            trace_strip(fisher, left, right.reshape(len(nodes), slots, -1), half.starts[k], edges, k)
         products = half.vector[None, chosen, : edges[-1]] * data[:, None, : edges[-1]]
         return Terms(nodes, np.add.reduceat(products, edges[:-1], axis=2), fisher)
 
@@ -131,7 +131,7 @@ class DirectContraction:
 
     def with_itself(self, nodes: range, n_k: int) -> tuple[Terms, Array]:
         """The terms for V = W and U = u, and Tr W S_α (nodes, n_k)."""
-        terms = self.with_sums(nodes, n_k, self.cells, 1, self.weight[None], self.data[None])
+        terms = self.with_sums(nodes, n_k, self.cells, 1, self.weight[:, None], self.data[None])
         return terms, self.basis.traces(self.weight, self.cells)[nodes, :n_k]
 
     def prepare(self, nodes: range, n_k: int) -> None:
@@ -140,7 +140,7 @@ class DirectContraction:
     def with_sums(
         self, nodes: range, n_k: int, cells: slice, factor: int, weights: Array, data: Array
     ) -> Terms:
-        """The terms for V (slots, c, c) and U (slots, c, R), on `cells` of the level with this factor."""
+        """The terms for V (c, slots, c) and U (slots, c, R), on `cells` of the level with this factor."""
         fine = slice(cells.start * factor, (cells.stop - 1) * factor + 1)
         touched = self.basis.signal.nodes(self.cells, fine)
         nodes = range(max(nodes.start, touched.start), min(nodes.stop, touched.stop))
@@ -148,7 +148,7 @@ class DirectContraction:
         products = np.zeros((len(data), len(nodes), n_k, data.shape[2]))
         for z, (rows, columns, signal) in enumerate(blocks):
             products[:, z] = np.einsum("kcr,scr->skr", signal.mT @ self.data[rows], data[:, columns])
-        fisher = np.array([self._fisher(blocks, matrix) for matrix in weights])
+        fisher = np.array([self._fisher(blocks, matrix) for matrix in weights.swapaxes(0, 1)])
         return Terms(nodes, products, fisher.reshape(len(data), len(nodes), n_k, len(nodes), n_k))
 
     def _signal(self, z: int, fine: slice, factor: int, n_k: int) -> tuple[slice, slice, Array]:

@@ -11,6 +11,7 @@ from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.contraction import DirectContraction, SubspaceContraction, Terms
 from lyapx.maths.estimator.geometry import Pairs
+from lyapx.maths.estimator.remainder import WholeProducts, WholeSignal
 from lyapx.maths.estimator.spectra import Spectra
 from lyapx.maths.estimator.subspace import Frames
 from lyapx.maths.estimator.sums import THETA_PARTS, Binning, Sums
@@ -18,9 +19,7 @@ from lyapx.maths.estimator.truncation import drop_distant_modes
 from lyapx.maths.units import Array
 
 # The most elements of summed weights that are contracted at once; more would leave the cache.
-BATCH_ELEMENTS = 150_000
-
-Contraction = SubspaceContraction | DirectContraction
+BATCH_ELEMENTS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +45,16 @@ class Summaries:
     n_terms: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Owner:
+    """One forest, ready to meet its neighbours."""
+
+    contraction: SubspaceContraction | DirectContraction
+    whole: WholeProducts | None
+    extent: Array
+    patch: int
+
+
 class Correlator:
     """Adds forests and pairs to `Sums`."""
 
@@ -55,6 +64,7 @@ class Correlator:
         self._knots = padded_nodes(basis.bands.velocity)
         reduces = basis.modes and accuracy.subspace_tolerance > 0
         self._frames = Frames(basis, accuracy) if reduces else None
+        self._whole = WholeSignal(basis.ladder) if basis.modes and accuracy.whole_gradient else None
 
     def add(
         self,
@@ -74,15 +84,15 @@ class Correlator:
         )
         # In this order, forests that share a frame follow one another.
         for i in np.argsort(owners.spectra.start, kind="stable"):
-            owned, row = pairs.where(slice(first[i], last[i])), owners.rows[i]
+            owned = pairs.where(slice(first[i], last[i]))
             n_k = max(self.binning.n_bands[owned.row].max(initial=0), self.binning.n_bands[0] * with_self)
             if not n_k:
                 continue
-            contraction = self._contraction(owners, i, n_k)
+            owner = self._owner(owners, i, patches[i], n_k)
             if with_self:
-                self._add_self(sums, patches[i], contraction, self.summaries.extent[row])
+                self._add_self(sums, owner)
             if len(owned.row):
-                self._add_pairs(sums, patches[i], contraction, self.summaries.extent[row], owned, neighbours)
+                self._add_pairs(sums, owner, owned, neighbours)
 
     def _summed(
         self, spectra: Spectra, members: Array, slots: Array, factor: int
@@ -94,46 +104,48 @@ class Correlator:
             return cells, *spectra.summed(members, slots, cells)
         cells = slice(0, grid.size // factor)
         weights, data = spectra.summed(members, slots, cells)
-        return cells, drop_distant_modes(weights, grid.step * factor, dk_off), data
-
-    def _contraction(self, owners: Forests, index: int, n_k: int) -> Contraction:
-        cells, (weight,), (data,) = self._summed(owners.spectra, np.array([index]), np.zeros(1, int), 1)
-        if self._frames is None:
-            return DirectContraction(self.basis, cells, weight, data)
-        frame = self._frames.holding(cells, int(self.summaries.n_terms[owners.rows[index]]))
-        return SubspaceContraction(frame, cells, weight, data, n_k)
-
-    def _add_self(self, sums: Sums, patch: int, contraction: Contraction, extent: Array) -> None:
-        """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
-        nodes, n_k = range(*self._nodes_under(*extent)), self.binning.n_bands[0]
-        terms, traces = contraction.with_itself(nodes, n_k)
-        sums.add_terms(
-            np.zeros(1, int), patch, Terms(nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
+        return (
+            cells,
+            drop_distant_modes(weights.swapaxes(0, 1), grid.step * factor, dk_off).swapaxes(0, 1),
+            data,
         )
+
+    def _owner(self, owners: Forests, index: int, patch: int, n_k: int) -> _Owner:
+        cells, weights, (data,) = self._summed(owners.spectra, np.array([index]), np.zeros(1, int), 1)
+        row, weight = owners.rows[index], weights[:, 0]
+        contraction: SubspaceContraction | DirectContraction
+        if self._frames is None:
+            contraction = DirectContraction(self.basis, cells, weight, data)
+        else:
+            frame = self._frames.holding(cells, int(self.summaries.n_terms[row]))
+            contraction = SubspaceContraction(frame, cells, weight, data, n_k)
+        whole = self._whole and self._whole.of_forest(cells, weight, data)
+        return _Owner(contraction, whole, self.summaries.extent[row], patch)
+
+    def _add_self(self, sums: Sums, owner: _Owner) -> None:
+        """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
+        nodes, n_k = range(*self._nodes_under(*owner.extent)), self.binning.n_bands[0]
+        terms, traces = owner.contraction.with_itself(nodes, n_k)
+        halved = Terms(nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
+        whole = owner.whole.with_itself(nodes, n_k) / 2 if owner.whole else None
+        sums.add_terms(np.zeros(1, int), owner.patch, halved, whole)
         sums.trace[nodes, :n_k] += traces
         sums.n_pairs[0] += 1
         sums.coverage[0, nodes] += 1
 
-    def _add_pairs(
-        self,
-        sums: Sums,
-        patch: int,
-        contraction: Contraction,
-        extent: Array,
-        pairs: Pairs,
-        neighbours: Mapping[int, Forests],
-    ) -> None:
+    def _add_pairs(self, sums: Sums, owner: _Owner, pairs: Pairs, neighbours: Mapping[int, Forests]) -> None:
         """Add one forest's pairs. Rows that need the same bands are contracted together."""
-        n_k = self.binning.n_bands[pairs.row]
+        counts = self.binning.n_bands[pairs.row]
         # A partner starts no earlier than its owner, to within the width of a pixel's window.
-        first, stops = self._nodes_under(extent[0], (extent[1] + pairs.end) / 2)
-        contraction.prepare(range(first, stops.max()), n_k.max())
-        kinds = n_k * (stops.max() + 1) + stops
+        first, stops = self._nodes_under(owner.extent[0], (owner.extent[1] + pairs.end) / 2)
+        owner.contraction.prepare(range(first, stops.max()), counts.max())
+        kinds = counts * (stops.max() + 1) + stops
         for kind in np.unique(kinds):
-            alike = pairs.where(kinds == kind)
-            count, stop = divmod(int(kind), stops.max() + 1)
-            for rows, *summed in self._batches(alike, neighbours):
-                sums.add_terms(rows, patch, contraction.with_sums(range(first, stop), count, *summed))
+            n_k, stop = divmod(int(kind), stops.max() + 1)
+            for rows, cells, factor, weights, data in self._batches(pairs.where(kinds == kind), neighbours):
+                terms = owner.contraction.with_sums(range(first, stop), n_k, cells, factor, weights, data)
+                whole = owner.whole.with_sums(terms.nodes, n_k, cells, factor, data) if owner.whole else None
+                sums.add_terms(rows, owner.patch, terms, whole)
 
     def _batches(
         self, pairs: Pairs, neighbours: Mapping[int, Forests]

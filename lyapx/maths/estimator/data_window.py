@@ -29,7 +29,7 @@ def total_weight(basis: Basis, parts: Iterable[Spectra]) -> Array:
     total = np.zeros((size, size))
     for spectra in parts:
         members, cells = np.arange(len(spectra.start)), spectra.cells(np.arange(len(spectra.start)))
-        total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][0]
+        total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][:, 0]
     return total
 
 

@@ -1,6 +1,6 @@
 """Regular grids in velocity on which a band-limited field is known exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.special import i0
 
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
+from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.units import Array
 
 # Room beyond the outer z nodes for the wings of a pixel's window, in km/s.
@@ -61,6 +62,10 @@ class Grid:
         size = int(np.ceil((last - first) / step)) + 2 * margin
         return cls(float(first - margin * step), step, -(-size // 64) * 64, interpolator)
 
+    def coarser(self, factor: int) -> "Grid":
+        """Every `factor`-th cell."""
+        return replace(self, step=self.step * factor, size=self.size // factor)
+
     @property
     def midpoints(self) -> Array:
         """(2 size − 1,) the mean v of cells a and b, indexed by a + b."""
@@ -87,6 +92,11 @@ class Level:
         """The fine cells by which coarsening widens a forest at each end."""
         return 0 if self.factor == 1 else COARSENING.half_width * self.factor - 1
 
+    @cached_property
+    def taps(self) -> Array:
+        """(2 margin + 1,) the weight of one of its cells in the fine cells around it."""
+        return COARSENING(np.arange(-self.margin, self.margin + 1) / self.factor)
+
     def extent(self, start: Array, size: Array) -> tuple[Array, Array]:
         """The start and size, in this level's cells, of forests with the given extent in fine cells."""
         first = -((self.margin - start) // self.factor)
@@ -99,6 +109,11 @@ class GridLadder:
 
     bands: Bands
     single_precision: bool
+    longest_cell: float
+
+    @classmethod
+    def of(cls, bands: Bands, accuracy: Accuracy) -> "GridLadder":
+        return cls(bands, accuracy.single_precision, accuracy.longest_cell)
 
     @cached_property
     def _leak(self) -> float:
@@ -110,15 +125,10 @@ class GridLadder:
         return Interpolator(1.15, 60.0) if self.single_precision else Interpolator(1.25, 100.0)
 
     @cached_property
-    def _longest_step(self) -> float:
-        """Longer cells lose the kinks of the z hats: all that the continuum leaves of the lowest k∥ band."""
-        spacing = float(np.diff(self.bands.velocity).min())
-        return min(spacing / 32, 120.0) if self.single_precision else min(spacing / 64, 100.0)
-
-    @cached_property
     def _step(self) -> float:
         resolved = (self.bands.k_reach() + self._leak) * self._interpolator.oversampling
-        return min(np.pi / resolved, self._longest_step)
+        under_hats = float(np.diff(self.bands.velocity).min()) / (32 if self.single_precision else 64)
+        return min(np.pi / resolved, under_hats, self.longest_cell)
 
     @cached_property
     def levels(self) -> tuple[Level, ...]:

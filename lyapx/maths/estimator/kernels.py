@@ -12,6 +12,14 @@ compiled = numba.njit(fastmath=True, cache="NUMBA_CACHE_DIR" in os.environ)
 
 
 @compiled
+def place_rows(matrix: Array, values: Array, starts: Array) -> None:
+    """matrix[i, starts[i] + j] = values[i, j]."""
+    for i in range(len(values)):
+        for j in range(np.uint64(values.shape[1])):
+            matrix[i, np.uint64(starts[i]) + j] = values[i, j]
+
+
+@compiled
 def add_neighbours(
     weight_sums: Array,
     data_sums: Array,
@@ -23,7 +31,7 @@ def add_neighbours(
     data: Array,
     data_offsets: Array,
 ) -> None:
-    """Add each neighbour's packed W and its u into its slot of (slots, c, c) and (slots, c, R)."""
+    """Add each neighbour's packed W and its u into its slot of (c, slots, c) and (slots, c, R)."""
     n_slots, n_cells, n_realisations = data_sums.shape
     all_weights, all_data = weight_sums.reshape(-1), data_sums.reshape(-1)
     one = np.uint64(1)
@@ -31,18 +39,19 @@ def add_neighbours(
     for n in range(len(slots)):
         first = slots[n] * n_cells + starts[n]
         size = min(sizes[n], n_cells - starts[n])
-        source, target = np.uint64(weight_offsets[n]), np.uint64(first * n_cells + starts[n])
+        source = np.uint64(weight_offsets[n])
+        target = np.uint64((starts[n] * n_slots + slots[n]) * n_cells + starts[n])
         for row in range(size):
             length = np.uint64(row) + one
             for column in range(length):
                 all_weights[target + column] += weights[source + column]
             source += length
-            target += np.uint64(n_cells)
+            target += np.uint64(n_slots * n_cells)
         source, target = np.uint64(data_offsets[n] * n_realisations), np.uint64(first * n_realisations)
         for item in range(np.uint64(max(size, 0) * n_realisations)):
             all_data[target + item] += data[source + item]
     for slot in range(n_slots):
-        matrix = weight_sums[slot]
+        matrix = weight_sums[:, slot]
         for top in range(0, n_cells, 16):
             for j in range(np.uint64(min(top + 16, n_cells))):
                 for i in range(max(np.uint64(top), j + one), np.uint64(min(top + 16, n_cells))):
@@ -68,12 +77,13 @@ def scatter_strip(packed: Array, strip: Array, band: int, own: Array, other: Arr
 
 
 @compiled
-def trace_strip(fisher: Array, left: Array, right: Array, start: int, runs: Array, band: int) -> None:
+def trace_strip(fisher: Array, left: Array, right: Array, start: int, edges: Array, band: int) -> None:
     """Fill the elements of `fisher` (slots, N_z, N_k, N_z, N_k) between k band `band` and those up to it.
 
-    F[s, z, k, z', band] = Σ_{i in runs[k] … runs[k + 1]} left[z, start + i] right[s, z', i].
+    F[s, z, k, z', band] = Σ_i left[z, start + i] right[z', s, i], over the run of block (k, band).
     """
-    n_slots, n_z, _ = right.shape
+    n_z, n_slots, length = right.shape
+    runs = edges * (length // edges[band + 1])
     shift, zero = np.uint64(start), right.dtype.type(0)
     for slot in range(n_slots):
         for k in range(band + 1):
@@ -84,9 +94,44 @@ def trace_strip(fisher: Array, left: Array, right: Array, start: int, runs: Arra
                     d = min(c + 1, n_z - 1)
                     ac = ad = bc = bd = zero
                     for i in range(np.uint64(runs[k]), np.uint64(runs[k + 1])):
-                        ac += left[a, shift + i] * right[slot, c, i]
-                        ad += left[a, shift + i] * right[slot, d, i]
-                        bc += left[b, shift + i] * right[slot, c, i]
-                        bd += left[b, shift + i] * right[slot, d, i]
+                        ac += left[a, shift + i] * right[c, slot, i]
+                        ad += left[a, shift + i] * right[d, slot, i]
+                        bc += left[b, shift + i] * right[c, slot, i]
+                        bd += left[b, shift + i] * right[d, slot, i]
                     for z, other, total in ((a, c, ac), (a, d, ad), (b, c, bc), (b, d, bd)):
                         fisher[slot, z, k, other, band] = fisher[slot, other, band, z, k] = total
+
+
+@compiled
+def sum_by_lag(total: Array, hats: Array, factors: Array, rows: Array) -> None:
+    """total[s, z, c − a + n − 1] += hats[z, a + c] factors[s, a] rows[s, a, c], over n rows a and all c.
+
+    `rows` may hold one row that serves every a.
+    """
+    n, m = factors.shape[1], rows.shape[2]
+    for z in range(len(hats)):
+        hat, live = hats[z], np.flatnonzero(hats[z])
+        if not len(live):
+            continue
+        for s in range(len(total)):
+            target = total[s, z]
+            for a in range(n):
+                factor, row = factors[s, a], rows[s, min(a, rows.shape[1] - 1)]
+                midpoint, lag = np.uint64(a), np.uint64(n - 1 - a)
+                for c in range(np.uint64(max(live[0] - a, 0)), np.uint64(min(max(live[-1] + 1 - a, 0), m))):
+                    target[lag + c] += factor * hat[midpoint + c] * row[c]
+
+
+@compiled
+def fill_lattice(matrix: Array, sites: Array, weights: Array, correlations: Array) -> None:
+    """matrix[j, i] = Σ_s weights[s, a + b] correlations[s, a − b] for i ≥ j, on sites a and b."""
+    values = np.empty(sites[-1] + 1, matrix.dtype)
+    for j in range(len(sites)):
+        count, midpoint = np.uint64(len(values) - sites[j]), np.uint64(2 * sites[j])
+        for lag in range(count):
+            values[lag] = 0
+        for s in range(len(weights)):
+            for lag in range(count):
+                values[lag] += weights[s, midpoint + lag] * correlations[s, lag]
+        for i in range(np.uint64(j), np.uint64(len(sites))):
+            matrix[j, i] = values[np.uint64(sites[i] - sites[j])]

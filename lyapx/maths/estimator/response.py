@@ -15,6 +15,8 @@ from lyapx.maths.units import Array
 # A resolution matrix says nothing beyond the pixels' Nyquist frequency. Its window fades out there,
 # around kT = ROLL_OFF with this width, which lengthens the kernel by ROLL_OFF_PIXELS.
 ROLL_OFF, ROLL_OFF_WIDTH, ROLL_OFF_PIXELS = 1.2 * np.pi, 0.1 * np.pi, 6
+# km/s. Wavelengths that were stored in single precision scatter by this much.
+LATTICE_TOLERANCE = 0.2
 
 
 class PixelWindows:
@@ -34,9 +36,7 @@ class PixelWindows:
     def __call__(self, k: Array) -> Array:
         """(n, len(k)) the windows at k in s/km, in the precision of k."""
         if self.matrix is None:
-            gaussian = np.exp(-0.5 * np.minimum(np.outer(self.sigma.astype(k.dtype), k) ** 2, 60))
-            phase = np.maximum(np.outer(self.top_hat.astype(k.dtype) / 2, k), 1e-10)
-            return gaussian * np.sin(phase) / phase
+            return self.of_pixel(slice(None), k)
         phase = np.outer(self.width.astype(k.dtype), k)
         step = _turn(phase)
         window = np.zeros_like(step)
@@ -47,6 +47,21 @@ class PixelWindows:
         if self._rolls_off(k[-1]):
             window *= erfc(np.minimum((phase - ROLL_OFF) / ROLL_OFF_WIDTH, 5)) / 2
         return window
+
+    def of_pixel(self, pixels: int | slice, k: Array) -> Array:
+        """(pixels, len(k)) the Gaussian and top-hat windows of some of them."""
+        gaussian = np.exp(-0.5 * np.minimum(np.outer(self.sigma[pixels].astype(k.dtype), k) ** 2, 60))
+        phase = np.maximum(np.outer(self.top_hat[pixels].astype(k.dtype) / 2, k), 1e-10)
+        return gaussian * np.sin(phase) / phase
+
+    def lattice_sites(self) -> Array | None:
+        """(n,) the pixels' places 0, 1, ... on a regular grid in v, if they all have the same window."""
+        if self.matrix is not None or len(self.velocity) < 2 or np.ptp(self.sigma) > 0:
+            return None
+        offsets = self.velocity - self.velocity[0]
+        sites = np.rint(offsets / self.width.mean()).astype(int)
+        regular = np.abs(offsets - sites * offsets[-1] / sites[-1]).max() < LATTICE_TOLERANCE
+        return sites if regular else None
 
     def _rolls_off(self, k: float) -> bool:
         return bool(k * self.width.max() > ROLL_OFF - 3.5 * ROLL_OFF_WIDTH)

@@ -1,22 +1,14 @@
-"""Signal covariances on a grid: the derivatives S_α, and the fiducial S."""
+"""The derivatives S_α of the signal covariance, on a grid."""
 
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands, hats, padded_nodes
-from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.grid import Grid, Interpolator
-from lyapx.maths.units import SPEED_OF_LIGHT, Array, redshift_of_velocity
-from lyapx.maths.window import spline_weights
-
-Power1D = Callable[[Array, Array], Array]
-
-# A larger fiducial S is not kept whole, but made anew for each forest.
-LARGEST_KEPT = 5300
+from lyapx.maths.estimator.kernels import sum_by_lag
+from lyapx.maths.units import Array
 
 
 def band_correlations(k_par: Array, lags: Array) -> Array:
@@ -44,7 +36,7 @@ def surviving_fraction(bands: Bands, k: int, length: float, n_terms: int) -> flo
     matrix = band_correlations(bands.k_par, length / 2 * np.subtract.outer(x, x).ravel())[k].reshape(64, 64)
     legendre = np.polynomial.legendre.legvander(x, 63) * np.outer(weights, np.sqrt(np.arange(64) + 0.5))
     matrix = legendre.T @ matrix @ legendre
-    return max(float(np.linalg.norm(matrix[n_terms:, n_terms:]) / np.linalg.norm(matrix)), 0.02)
+    return max(float(np.linalg.norm(matrix[n_terms:, n_terms:]) / np.linalg.norm(matrix)), 0.005)
 
 
 def band_limited_hats(nodes: Array, points: Array) -> Array:
@@ -83,6 +75,32 @@ class BandSignal:
         """S_α[rows, columns] at the z node z, with a leading axis if k is a slice."""
         return by_midpoint(self.hats[z], rows, columns) * by_lag(self.correlations[k], rows, columns)
 
+    def products(
+        self, nodes: range, n_k: int, rows: slice, columns: slice, left: Array, right: Array
+    ) -> Array:
+        """(slots, nodes, n_k, R) uᵗ S_α U, for u (rows, R) and U (slots, columns, R)."""
+        slots, _, n_realisations = right.shape
+        factors, vectors = np.tile(left.T, (slots, 1)), right.mT.reshape(slots * n_realisations, 1, -1)
+        sums = self._contract(nodes, n_k, rows, columns, factors, vectors)
+        return np.moveaxis(sums.reshape(slots, n_realisations, len(nodes), n_k), 1, -1)
+
+    def traces(self, nodes: range, n_k: int, cells: slice, matrix: Array) -> Array:
+        """(nodes, n_k) Tr X S_α, for a symmetric X on `cells`."""
+        return self._contract(
+            nodes, n_k, cells, cells, np.ones((1, len(matrix)), matrix.dtype), matrix[None]
+        )[0]
+
+    def _contract(
+        self, nodes: range, n_k: int, rows: slice, columns: slice, factors: Array, matrices: Array
+    ) -> Array:
+        """Σ_ac S_α[a, c] factors[s, a] matrices[s, a, c]: first along each diagonal, then over the lags."""
+        lags = np.abs(np.arange(columns.start - rows.stop + 1, columns.stop - rows.start))
+        midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
+        total = np.zeros((len(factors), len(nodes), len(lags)), matrices.dtype)
+        hats = self.hats[nodes.start : nodes.stop, midpoints].astype(total.dtype)
+        sum_by_lag(total, hats, np.ascontiguousarray(factors), np.ascontiguousarray(matrices))
+        return (total.reshape(-1, len(lags)) @ self.correlations[:n_k, lags].T).reshape(len(factors), -1, n_k)
+
     def support(self, z: int, rows: slice, columns: slice) -> tuple[slice, slice]:
         """The part of [rows, columns] outside which the hat on node z vanishes. It can be empty."""
         low, high = np.flatnonzero(self.hats[z])[[0, -1]]
@@ -96,49 +114,3 @@ class BandSignal:
         midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
         live = np.flatnonzero(self.hats[:, midpoints].any(axis=1))
         return range(live[0], live[-1] + 1)
-
-
-def checked_power(p1d: Power1D, z: Array, k: Array) -> Array:
-    """(len(z), len(k)) the fiducial P1D in km/s, which must be a possible power."""
-    power = np.broadcast_to(p1d(z[:, None], k[None, :]), (len(z), len(k)))
-    if not np.all(np.isfinite(power) & (power >= 0)):
-        raise LyapxError(f"the fiducial P1D is negative or not finite for z = {z[0]:.2f} to {z[-1]:.2f}")
-    return power
-
-
-class FiducialSignal:
-    """S(v, v') = ∫ dk/2π exp(ik(v − v')) P1D(z of the mean v, k), for |k| below `k_cut` (s/km)."""
-
-    def __init__(self, p1d: Power1D, bands: Bands, k_cut: float, dtype: type, attenuation: float) -> None:
-        interpolator = Interpolator(1.25, attenuation)
-        self.grid = Grid.covering(bands, np.pi / (interpolator.oversampling * k_cut), interpolator)
-        self.dtype = dtype
-        first, last = bands.velocity[[0, -1]]
-        samples = np.linspace(first, last, 4 + int((last - first) / (0.01 * SPEED_OF_LIGHT)))
-        # A long period keeps the wrapped-around tail of ξ negligible.
-        length = 2 ** int(np.ceil(np.log2(max(4 * self.grid.size, 1e6 / self.grid.step))))
-        k = 2 * np.pi * np.fft.rfftfreq(length, self.grid.step)
-        fade = np.sin(np.pi / 2 * np.clip((k_cut - k) / (0.1 * k_cut), 0, 1)) ** 2
-        power = checked_power(p1d, redshift_of_velocity(samples), np.minimum(k, k_cut)) * fade
-        self._correlations = fourier.backward(power + 0j)[:, : self.grid.size] / self.grid.step
-        self._weights = spline_weights(samples, self.grid.midpoints)
-
-    def block(self, cells: slice) -> Array:
-        """S[cells, cells]."""
-        return self._whole[cells, cells] if self.grid.size <= LARGEST_KEPT else self._make(cells)
-
-    @cached_property
-    def _whole(self) -> Array:
-        return self._make(slice(0, self.grid.size))
-
-    def _make(self, cells: slice) -> Array:
-        size = cells.stop - cells.start
-        matrix = np.empty((size, size), self.dtype)
-        flat = matrix.ravel()
-        weights = self._weights[2 * cells.start : 2 * cells.stop - 1]
-        for first in range(0, size, 256):
-            table = self._correlations[:, first : min(first + 256, size)].T @ weights.T
-            for lag, row in enumerate(table, start=first):
-                diagonal = row[lag : 2 * size - 1 - lag : 2]
-                flat[lag :: size + 1][: size - lag] = flat[lag * size :: size + 1] = diagonal
-        return matrix

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from lyapx.maths.estimator.grid import Level
 from lyapx.maths.estimator.kernels import add_neighbours
+from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.units import Array
 
 
@@ -25,6 +27,14 @@ def packed_size(size: Array) -> Array:
 def offsets(lengths: Array) -> Array:
     """(n + 1,) where each of n consecutive runs starts, and where the last ends."""
     return np.r_[0, np.cumsum(lengths, dtype=np.int64)]
+
+
+def coarsening(level: Level, start: int, size: int, dtype: np.dtype) -> tuple[int, Stencil]:
+    """The level's first cell under some fine cells, and Dᵗ, where D interpolates from it to them."""
+    first, count = level.extent(np.array(start), np.array(size))
+    starts = (first + np.arange(count)) * level.factor - level.margin - start
+    taps = np.broadcast_to(level.taps.astype(dtype), (len(starts), len(level.taps)))
+    return int(first), Stencil(taps, starts).within(size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +87,12 @@ class Spectra:
         return offsets(self.size)
 
     def summed(self, members: Array, slots: Array, cells: slice) -> tuple[Array, Array]:
-        """Σ W (slots, c, c) and Σ u (slots, c, R) over the members in each slot, on `cells`.
+        """Σ W (c, slots, c) and Σ u (slots, c, R) over the members in each slot, on `cells`.
 
         No member starts before `cells`, and what lies after them is left out.
         """
         shape = (slots.max() + 1, cells.stop - cells.start)
-        weights = np.zeros((*shape, shape[1]), self.weights.dtype)
+        weights = np.zeros((shape[1], *shape), self.weights.dtype)
         data = np.zeros((*shape, self.data.shape[1]), self.data.dtype)
         add_neighbours(
             weights,

@@ -1,9 +1,11 @@
 """Matrices whose rows are short stencils that move steadily to the right."""
 
 from copy import copy
+from typing import Literal
 
 import numpy as np
 
+from lyapx.maths.estimator.kernels import place_rows
 from lyapx.maths.units import Array
 
 BLOCK_ROWS = 48
@@ -22,8 +24,7 @@ class Stencil:
         self.offset = int(starts[0])
         first = starts - self.offset
         self.dense = np.zeros((n, first[-1] + width), values.dtype)
-        windows = np.lib.stride_tricks.sliding_window_view(self.dense, width, axis=1, writeable=True)
-        windows[np.arange(n), first] = values
+        place_rows(self.dense, np.ascontiguousarray(values), first)
         edges = [*range(0, n, BLOCK_ROWS), n]
         self.blocks = [
             (slice(top, end), slice(int(first[top]), int(first[end - 1]) + width))
@@ -42,13 +43,13 @@ class Stencil:
             np.matmul(self.dense[rows, columns], matrix[columns], out=product[rows])
         return product
 
-    def sandwich(self, symmetric: Array) -> Array:
+    def sandwich(self, symmetric: Array, order: Literal["C", "F"] = "C") -> Array:
         """(n, n) a matrix whose lower triangle is that of A S Aᵗ, for S (m, m). The rest is undefined."""
         half = np.empty(self.dense.shape, self.dense.dtype)
         for rows, columns in self.blocks:
             end = columns.stop
             np.matmul(self.dense[rows, columns], symmetric[columns, :end], out=half[rows, :end])
-        product = np.zeros((len(half), len(half)), half.dtype)
+        product = np.empty((len(half), len(half)), half.dtype, order)
         for rows, columns in self.blocks:
             np.matmul(
                 half[rows.start :, columns], self.dense[rows, columns].T, out=product[rows.start :, rows]

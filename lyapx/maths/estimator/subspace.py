@@ -135,7 +135,7 @@ class Frames:
         self._frames: OrderedDict[tuple[int, int, int], Frame] = OrderedDict()
 
     def holding(self, cells: slice, n_terms: int) -> Frame:
-        """The frame for a forest with `n_terms` marginalised, whose partners start no earlier than it does."""
+        """The frame for a forest with `n_terms` marginalised, whose partners start no earlier."""
         start = cells.start // self.quantum * self.quantum
         key = start, min(-(-cells.stop // self.quantum) * self.quantum, self.basis.ladder.grid.size), n_terms
         if key not in self._frames:

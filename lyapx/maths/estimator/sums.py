@@ -7,10 +7,12 @@ import numpy as np
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.contraction import Terms
+from lyapx.maths.estimator.fiducial import checked_power
 from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.signal import Power1D, checked_power
+from lyapx.maths.estimator.remainder import remainder_filter
 from lyapx.maths.estimator.truncation import fisher_mask
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
 
@@ -53,13 +55,13 @@ class Sums:
 
     Attributes:
         n_pairs: (T,).
-        gradient: (realisations, T, N_z, N_k).
+        gradient: (2, realisations, T, N_z, N_k) from the reduced S_α, and its remainder.
         fisher: (T, N_z, N_k, N_z, N_k).
         trace: (N_z, N_k) Σ Tr W S_α.
         coverage: (T, N_z) the pairs with any two pixels under each z hat.
         theta_weight, theta_moment: (T − 1, THETA_PARTS) Σ w and Σ w θ of the pairs.
-        patch_gradient, patch_information: (patches, T, N_z, N_k) the first realisation's gradient,
-            and the diagonal of the Fisher matrix.
+        patch_gradient: (patches, 2, T, N_z, N_k) the first realisation's.
+        patch_information: (patches, T, N_z, N_k) the diagonal of the Fisher matrix.
     """
 
     n_pairs: Array
@@ -78,23 +80,25 @@ class Sums:
         rows, shape = len(binning.theta_edges), binning.bands.shape
         return cls(
             np.zeros(rows, np.int64),
-            np.zeros((n_realisations, rows, *shape)),
+            np.zeros((2, n_realisations, rows, *shape)),
             np.zeros((rows, *shape, *shape)),
             np.zeros(shape),
             np.zeros((rows, shape[0]), np.int64),
             *np.zeros((2, rows - 1, THETA_PARTS)),
-            *np.zeros((2, n_patches, rows, *shape)),
+            np.zeros((n_patches, 2, rows, *shape)),
+            np.zeros((n_patches, rows, *shape)),
         )
 
     def arrays(self) -> dict[str, Array]:
         """Every sum, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def add_terms(self, rows: Array, patch: int, terms: Terms) -> None:
-        """Add one forest's terms, with one slot for each of the distinct `rows`."""
+    def add_terms(self, rows: Array, patch: int, terms: Terms, whole: Array | None) -> None:
+        """Add one forest's terms and `whole` data terms, with a slot for each of the distinct `rows`."""
         z, k = slice(terms.nodes.start, terms.nodes.stop), slice(terms.data.shape[2])
-        self.gradient[:, rows, z, k] += np.moveaxis(terms.data, -1, 0)
-        self.patch_gradient[patch, rows, z, k] += terms.data[..., 0]
+        for part, data in enumerate([terms.data] if whole is None else [terms.data, whole - terms.data]):
+            self.gradient[part][:, rows, z, k] += np.moveaxis(data, -1, 0)
+            self.patch_gradient[patch, part, rows, z, k] += data[..., 0]
         self.patch_information[patch, rows, z, k] += np.einsum("szkzk->szk", terms.fisher)
         for row, fisher in zip(rows, terms.fisher, strict=True):
             self.fisher[row, z, k, z, k] += fisher
@@ -102,8 +106,8 @@ class Sums:
     def subtract_noise_bias(self, binning: Binning, bias: Array, patches: Array) -> None:
         """Take from row 0 half of each forest's bias (n, N_z, N_k) in uᵗ S_α u."""
         half = bias / 2 * binning.measured[0].reshape(binning.bands.shape)
-        self.gradient[:, 0] -= half.sum(axis=0)
-        np.subtract.at(self.patch_gradient[:, 0], patches, half)
+        self.gradient[0, :, 0] -= half.sum(axis=0)
+        np.subtract.at(self.patch_gradient[:, 0, 0], patches, half)
 
     def add(self, other: "Sums", patches: Array) -> None:
         """Add other sums, whose patches go to `patches` here."""
@@ -114,7 +118,7 @@ class Sums:
                 getattr(self, name)[...] += values
 
     def measurement(
-        self, binning: Binning, accuracy: Accuracy, p1d: Power1D, window: Window, region_centres: Array
+        self, binning: Binning, accuracy: Accuracy, p1d: P1D, window: Window, region_centres: Array
     ) -> Measurement:
         """The measurement, with these patches as its regions."""
         bands, edges = binning.bands, binning.theta_edges
@@ -125,6 +129,14 @@ class Sums:
             return values.reshape(len(values), *live.shape) * live
 
         fisher = self.fisher.reshape(*live.shape, bands.size) * (live[:, :, None] & live[:, None, :])
+        fisher = (fisher + fisher.mT) / 2
+        tolerance = max(accuracy.subspace_tolerance, accuracy.e_min, 1e-4)
+        filters = np.array([remainder_filter(bands, block, tolerance) for block in fisher])
+
+        def completed(reduced: Array, remainder: Array) -> Array:
+            return flat(reduced) + (filters @ flat(remainder).transpose(1, 2, 0)).transpose(2, 0, 1)
+
+        realisations = completed(*self.gradient)
         fiducial = np.zeros(live.shape)
         fiducial[0] = checked_power(p1d, bands.z, bands.k_par).ravel()
         centres = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(THETA_PARTS) + 0.5) / THETA_PARTS)
@@ -133,8 +145,8 @@ class Sums:
             theta_edges=edges,
             n_pairs=self.n_pairs,
             n_bands=binning.n_bands,
-            gradient=flat(self.gradient)[0],
-            fisher=(fisher + fisher.mT) / 2 * fisher_mask(bands, accuracy.f_z, accuracy.f_k),
+            gradient=realisations[0],
+            fisher=fisher * fisher_mask(bands, accuracy.f_z, accuracy.f_k),
             fiducial=fiducial,
             fiducial_p1d=np.array(checked_power(p1d, window.z, window.k)),
             trace=self.trace.ravel() * live[0],
@@ -143,8 +155,8 @@ class Sums:
                 self.theta_moment, self.theta_weight, out=centres, where=self.theta_weight > 0
             ),
             window=window,
-            region_gradient=flat(self.patch_gradient),
+            region_gradient=completed(*self.patch_gradient.swapaxes(0, 1)),
             region_information=flat(self.patch_information),
             region_centres=region_centres,
-            realisations=flat(self.gradient),
+            realisations=realisations,
         )

@@ -12,14 +12,13 @@ from lyapx.maths.estimator.basis import Basis, decompose
 from lyapx.maths.estimator.correlator import Correlator, Forests, Summaries
 from lyapx.maths.estimator.data_window import data_window, total_weight, window_rows
 from lyapx.maths.estimator.geometry import PairFinder, unit_vectors
-from lyapx.maths.estimator.signal import Power1D
 from lyapx.maths.estimator.sky import Regions
 from lyapx.maths.estimator.spectra import Spectra
 from lyapx.maths.estimator.sums import Binning, Sums
 from lyapx.maths.estimator.weighting import Weighting
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
-from lyapx.maths.theory.p1d import pd2013
+from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.units import Array
 
 OWNERS_AT_ONCE = 256
@@ -43,7 +42,7 @@ def measure(
     bands: Bands,
     theta_edges: Array,
     *,
-    p1d: Power1D = pd2013,
+    p1d: P1D = pd2013,
     accuracy: Accuracy = PRESETS["default"],
     limit_k: bool = True,
     regions: int | None = None,

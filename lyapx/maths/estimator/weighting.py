@@ -3,18 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, orth, qr, solve_triangular
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, orth, qr, solve_triangular
 from scipy.ndimage import gaussian_filter1d
 
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import hats
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.grid import COARSENING, Level
+from lyapx.maths.estimator.fiducial import FiducialSignal, checked_power
+from lyapx.maths.estimator.grid import Level
 from lyapx.maths.estimator.response import PixelWindows, response
-from lyapx.maths.estimator.signal import FiducialSignal, Power1D, checked_power
-from lyapx.maths.estimator.spectra import Spectra, pack
+from lyapx.maths.estimator.spectra import Spectra, coarsening, pack
 from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.forest import Forest
+from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import Array
 
 # Weights never assume less noise than this, so that a noiseless forest has an invertible covariance.
@@ -23,6 +24,7 @@ NOISE_FLOOR = 1e-7
 SINGLE_PRECISION_NOISE = 1e-3
 # The wavenumbers (s/km) at which the fiducial power may be cut. Forests that pick the same one share S.
 K_CUTS = 0.1 * 2.0 ** (np.arange(-6, 9) / 2)
+STRIP = 112
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Weighting:
     `noise_smoothing` is the σ in km/s of a Gaussian that smooths the N in C.
     """
 
-    def __init__(self, basis: Basis, p1d: Power1D, *, noise_smoothing: float = 0.0) -> None:
+    def __init__(self, basis: Basis, p1d: P1D, *, noise_smoothing: float = 0.0) -> None:
         self.basis, self.p1d, self.noise_smoothing = basis, p1d, noise_smoothing
         bands = basis.bands
         self._power_at_cuts = checked_power(p1d, bands.z, 0.9 * K_CUTS).max(axis=0)
@@ -66,13 +68,15 @@ class Weighting:
         pixel_response = response(windows, ladder.grid, dtype)
 
         templates, delta = _templates_and_residual(forest, noise)
-        white, upper = _whiten(factor, pixel_response, np.c_[templates, delta].astype(dtype))
+        white, weight = _whiten(factor, pixel_response)
+        upper = solve_triangular(
+            factor, np.c_[templates, delta].astype(dtype), lower=True, check_finite=False
+        )
         nuisance = qr(upper[:, : templates.shape[1]], mode="economic", check_finite=False)[0]
         white_data = upper[:, templates.shape[1] :]
         # Infinite prior variance projects the whitened templates out.
         overlap = white.T @ nuisance
         data = white.T @ white_data - overlap @ (nuisance.T @ white_data)
-        weight = _gram(white, pixel_response)
         weight -= np.dot(overlap, overlap.T.copy())
 
         noise_bias = np.zeros(self.basis.bands.shape)
@@ -111,17 +115,15 @@ class Weighting:
 
     def _cholesky(self, forest: Forest, windows: PixelWindows, noise: Array, dtype: type) -> Array:
         """L, lower triangular with L Lᵗ = C."""
-        signal = self._fiducial(windows, noise, dtype)
-        source_response = response(windows, signal.grid, dtype)
-        covariance = source_response.sandwich(signal.block(source_response.columns))
-        covariance.ravel()[:: len(noise) + 1] += noise
-        upper, failure = get_lapack_funcs("potrf", (covariance,))(covariance.T, overwrite_a=True)
+        covariance = self._fiducial(windows, noise, dtype).covariance(windows)
+        covariance.ravel("F")[:: len(noise) + 1] += noise
+        factor, failure = get_lapack_funcs("potrf", (covariance,))(covariance, lower=True, overwrite_a=True)
         if failure:
             raise LyapxError(
                 f"the covariance of forest {forest.id} is not positive definite: "
                 "is the fiducial P1D smooth in z and k?"
             )
-        return upper.T
+        return factor
 
     def _z_weight(self, windows: PixelWindows, noise: Array) -> Array:
         nodes = self.basis.bands.velocity
@@ -150,36 +152,24 @@ def _templates_and_residual(forest: Forest, noise: Array) -> tuple[Array, Array]
     return shapes * scale, (delta - shapes @ (shapes.T @ delta)) * scale
 
 
-def _whiten(factor: Array, pixel_response: Stencil, vectors: Array) -> tuple[Array, Array]:
-    """L⁻¹ R and L⁻¹ vectors. L⁻¹ R is zero above R's band, which block substitution exploits."""
-    invert = get_lapack_funcs("trtri", (factor,))
-    extra = vectors.shape[1]
-    white = np.concatenate([vectors, pixel_response.dense], axis=1)
-    for rows, columns in pixel_response.blocks:
-        block = white[rows, : extra + columns.stop]
-        residual = block - factor[rows, : rows.start] @ white[: rows.start, : extra + columns.stop]
-        np.matmul(invert(factor[rows, rows].T)[0].T, residual, out=block)
-    return white[:, extra:], white[:, :extra]
-
-
-def _gram(white: Array, pixel_response: Stencil) -> Array:
-    """Xᵗ X for X = L⁻¹ R, each strip of columns from the first row in which it is not zero."""
-    size = white.shape[1]
-    gram = np.empty((size, size), white.dtype)
-    for left in range(0, size, 96):
+def _whiten(factor: Array, pixel_response: Stencil) -> tuple[Array, Array]:
+    """X = L⁻¹ R and Xᵗ X. Like R, X is zero above a staircase, so each strip of columns starts lower."""
+    solve = get_blas_funcs("trsm", (factor,))
+    white = np.zeros(pixel_response.dense.shape, factor.dtype)
+    gram = np.empty((white.shape[1],) * 2, factor.dtype)
+    for left in range(0, len(gram), STRIP):
         top = next(rows.start for rows, columns in pixel_response.blocks if columns.stop > left)
-        strip = slice(left, left + 96)
+        strip = slice(left, left + STRIP)
+        block = pixel_response.dense[top:, strip].T
+        white[top:, strip] = solve(1.0, factor[top:, top:], block, side=1, lower=1, trans_a=1).T
         np.matmul(white[top:, strip].T, white[top:, : strip.stop], out=gram[strip, : strip.stop])
         gram[:left, strip] = gram[strip, :left].T
-    return gram
+    return white, gram
 
 
 def _on_level(level: Level, start: int, weight: Array, data: Array) -> Spectra:
     """Dᵗ W D and Dᵗ u, where D interpolates from the level's cells to the fine ones."""
-    first, size = level.extent(np.array([start]), np.array([len(weight)]))
     if level.factor > 1:
-        taps = COARSENING(np.arange(-level.margin, level.margin + 1) / level.factor).astype(weight.dtype)
-        starts = (first + np.arange(size[0])) * level.factor - level.margin - start
-        coarsen = Stencil(np.broadcast_to(taps, (size[0], len(taps))), starts).within(len(weight))
-        weight, data = coarsen.sandwich(weight), coarsen.times(data)
-    return Spectra(first, size, pack(weight), data)
+        start, stencil = coarsening(level, start, len(weight), weight.dtype)
+        weight, data = stencil.sandwich(weight), stencil.times(data)
+    return Spectra(np.array([start]), np.array([len(weight)]), pack(weight), data)

@@ -124,6 +124,13 @@ class Accuracy:
         "Fraction of its norm that S_α may lose when it is reduced to a few functions on one forest.",
         "correlate",
     )
+    longest_cell: float | None = option(
+        "preset",
+        parse.optional(parse.number(10, 2000), "preset"),
+        "Longest cell of the velocity grid, in km/s. If k_par stops below 0.005, 480 saves nine tenths of "
+        "the disk, and costs accuracy only in the k∥ = 0 band.",
+        "decompose",
+    )
 
     @property
     def knobs(self) -> accuracy.Accuracy:
