@@ -43,7 +43,7 @@ class Accuracy:
 _FAST = Accuracy(longest_cell=120.0, single_precision=True)
 
 PRESETS = {
-    "default": replace(_FAST, e_min=2e-3, subspace_tolerance=0.012, guards_low_k=True, whole_gradient=True),
+    "default": replace(_FAST, e_min=2e-3, subspace_tolerance=0.01, guards_low_k=True, whole_gradient=True),
     "paper": replace(
         _FAST, e_min=0.02, f_norm=0.999, dk_off=5.57e-4, f_z=0.175, f_k=5e-4, subspace_tolerance=2e-3
     ),

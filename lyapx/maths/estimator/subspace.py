@@ -149,9 +149,9 @@ class Frames:
         ladder, bands = self.basis.ladder, self.basis.bands
         fractions = np.ones(len(bands.k_par))
         if self.accuracy.guards_low_k:
-            length = (
-                max(stop - start - self.quantum - int(ladder.cells_for(np.array(0.0))), 4) * ladder.grid.step
-            )
+            # Nearly the shortest forest that this frame can hold.
+            cells = stop - start - 3 * self.quantum // 2 - int(ladder.cells_for(np.array(0.0)))
+            length = max(cells, 4) * ladder.grid.step
             fractions = np.array(
                 [surviving_fraction(bands, k, length, n_terms) for k in range(len(fractions))]
             )
