@@ -62,11 +62,15 @@ class ForestPower(Likelihood):
     def initialize_with_provider(self, provider: Any) -> None:
         """Marginalise the broadband terms, as lyapx-fit does if a BAO scale is free."""
         super().initialize_with_provider(provider)
-        broadband = self._config.fit.broadband
+        constant = provider.model.parameterization.constant_params()
+        fixed = {name: constant[name] for name in self.input_params if name in constant}
+        varied, broadband = set(self.input_params) - set(fixed), self._config.fit.broadband
         if broadband is None:
-            fixed = provider.model.parameterization.constant_params()
-            broadband = BAO_BROADBAND if set(BAO_SCALES) & set(self.input_params) - set(fixed) else 0
+            broadband = BAO_BROADBAND if varied & set(BAO_SCALES) else 0
         self._spectrum = without_broadband(self._spectrum, broadband, self._config.fit.broadband_prior)
+        self._bias_terms: Array | None = None
+        if varied <= {"bias", "beta"} and not self.use_theory:
+            self._bias_terms = _bias_terms(self._spectrum, self._spectrum.source.model.updated(**fixed))
 
     def get_can_support_params(self) -> list[str]:
         return list(self._spectrum.source.model.parameters)
@@ -84,6 +88,9 @@ class ForestPower(Likelihood):
 
     def logp(self, _derived: dict | None = None, **parameters: float) -> float:
         model = self._spectrum.source.model.updated(**parameters)
+        if self._bias_terms is not None:
+            residual = np.r_[1, model.bias**2 * model.beta ** np.arange(3)] @ self._bias_terms
+            return -0.5 * float(residual @ residual)
         # Far from the data the non-linear term can overflow.
         with np.errstate(all="ignore"):
             value = self._spectrum.log_likelihood(self._with_theory(model) if self.use_theory else model)
@@ -114,6 +121,17 @@ class ForestPower(Likelihood):
         return replace(
             model, cosmology=_Tabulated(table=table), linear=LinearPower(k / h, power[middle], z[middle])
         )
+
+
+def _bias_terms(spectrum: Spectrum, model: FluxPower) -> Array:
+    """(4, dof) the whitened residual is their sum with the weights 1, b², b²β and b²β².
+
+    A chain in b and β alone then evaluates no theory.
+    """
+    likelihood, predictor, betas = spectrum.likelihood, spectrum.source.predictor, [0.0, 1.0, 2.0]
+    data = likelihood.residual(predictor(model.updated(bias=0.0)))
+    changes = [likelihood.residual(predictor(model.updated(bias=1.0, beta=beta))) - data for beta in betas]
+    return np.vstack([data, np.polynomial.polynomial.polyfit(betas, changes, 2)])
 
 
 @dataclass(frozen=True)

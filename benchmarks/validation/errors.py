@@ -110,9 +110,9 @@ def analyse(measurement, kind, predictor):
 
 
 def pooled(deviation, error, chosen):
-    """The rms of deviation / error over realisations and chosen bands, with its own standard error."""
-    pulls = (deviation / error)[:, chosen & np.isfinite(deviation / error).all(axis=0)]
-    squares = np.mean(pulls**2, axis=1)
+    """Scatter about the truth over rms error, as an rms over the chosen bands, and its standard error."""
+    ratios = deviation / np.sqrt(np.mean(error**2, axis=0))
+    squares = np.mean(ratios[:, chosen & np.isfinite(ratios).all(axis=0)] ** 2, axis=1)
     return np.sqrt(squares.mean()), squares.std() / (2 * np.sqrt(squares.mean() * len(squares)))
 
 

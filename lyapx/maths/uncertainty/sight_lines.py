@@ -18,9 +18,12 @@ THETA_REACH = 0.07
 THETA_SMOOTH = 1e-3
 RING_WIDTH = 0.08  # in ln(θ + THETA_SMOOTH)
 K_PERP_REACH = 3e4  # 1/rad
-# Pairs inside this angle, or this many, measure the density that the survey's edges have not thinned.
+# Pairs inside this angle, or this many, measure the density.
 INNER_ANGLE = 0.003
-INNER_PAIRS = 1000
+INNER_PAIRS = 3000
+INNER_SHARE = 0.2
+EDGE_ITERATIONS = 20
+MIN_OVERLAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +47,14 @@ class SightLines:
     """The geometry of a survey, as far as its counts of forests and pairs, (T,), tell it.
 
     Attributes:
-        pair_density: Pairs per rad² of separation, at small separations.
+        pair_density: Pairs per rad² of separation, were none lost at the survey's edges.
     """
 
     def __init__(self, theta_edges: Array, n_pairs: Array) -> None:
         rings = _ring_edges(theta_edges)
         self._theta, self._bin_mean = ring_angles(theta_edges)
         self._areas = np.pi * np.diff(theta_edges**2)
-        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs[1:])
+        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs)
         self._inverse_side = np.sqrt(2 * self.pair_density) / max(n_pairs[0], 1)
         self._share = np.r_[0, n_pairs[1:]] / max(n_pairs[0] * (n_pairs[0] - 1) / 2, 1)
         row_of_ring = np.searchsorted(theta_edges, self._theta)
@@ -123,8 +126,7 @@ class SightLines:
         """(rings,) the chance that two forests at each separation lie in one of n square regions."""
         if n_regions == 1:
             return np.ones_like(self._theta)
-        x = self._theta * self._inverse_side * np.sqrt(n_regions)
-        overlap = np.clip(1 - np.minimum(x, 2) * (4 - np.minimum(x, 2)) / np.pi, 0, None)
+        overlap = _overlap(self._theta * self._inverse_side * np.sqrt(n_regions))
         return overlap / np.maximum(self._ring_coverage, np.maximum(overlap, 1e-6))
 
 
@@ -157,11 +159,28 @@ def _ring_edges(theta_edges: Array) -> Array:
 
 
 def _coverage(theta_edges: Array, n_pairs: Array) -> tuple[float, Array]:
-    """The density of close pairs per rad², and (T − 1,) the fraction of it that each bin reaches."""
-    areas = np.pi * np.diff(theta_edges**2)
-    inner = (theta_edges[1:] <= INNER_ANGLE) | (np.cumsum(n_pairs) - n_pairs < INNER_PAIRS)
-    density = n_pairs[inner].sum() / areas[inner].sum() if inner.any() else 0.0
-    return density, np.where(inner, 1.0, n_pairs / areas / (density or 1.0))
+    """The pairs per rad² of separation if the survey had no edges, and (T − 1,) the fraction that bins reach.
+
+    Close pairs give the density. The little that they lose at the edges is taken to be that of a square.
+    """
+    areas, counts = np.pi * np.diff(theta_edges**2), n_pairs[1:]
+    theta = 2 * np.pi / 3 * np.diff(theta_edges**3) / areas
+    inner = (theta_edges[1:] <= INNER_ANGLE) | (np.cumsum(counts) - counts < INNER_PAIRS)
+    # Once a bin holds a fair part of all pairs, it tells more of the survey's shape than of its density.
+    inner &= np.cumsum(counts) - counts <= INNER_SHARE * n_pairs[0] ** 2 / 2
+    if not counts[inner].any():
+        return 0.0, np.ones_like(areas)
+    kept = np.ones_like(areas)
+    for _ in range(EDGE_ITERATIONS):
+        density = counts[inner].sum() / (areas * kept)[inner].sum()
+        kept = np.maximum(_overlap(theta * np.sqrt(2 * density) / n_pairs[0]), MIN_OVERLAP)
+    return density, np.where(inner, kept, counts / areas / density)
+
+
+def _overlap(x: Array) -> Array:
+    """The chance that a step of x sides, from a random point of a square, ends inside it."""
+    x = np.minimum(x, 2)
+    return np.clip(1 - x * (4 - x) / np.pi, 0, None)
 
 
 def _annulus_transform(edges: Array, k_perp: Array) -> Array:
