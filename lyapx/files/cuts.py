@@ -9,8 +9,8 @@ from lyapx.errors import LyapxError
 from lyapx.files import fits
 from lyapx.files.config import Config
 from lyapx.files.deltas.labels import ID_NAMES
-from lyapx.files.tables import read_cells
-from lyapx.files.text import read_text, to_number
+from lyapx.files.tables import read_cells, read_lines
+from lyapx.files.text import to_number
 from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.preparation.corrections import Template
 from lyapx.maths.preparation.selection import Selection
@@ -75,7 +75,7 @@ def read_footprint(path: Path) -> Array:
 def read_masks(path: Path) -> list[tuple[str, list[float]]]:
     """The frame ("obs" or "rf") and range of each line `[name] low high [OBS|RF]`, as picca writes them."""
     masks = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in read_lines(path).items():
         line = line.partition("#")[0]
         if not re.search(r"(?<![a-zA-Z_\d])\d", line):
             continue

@@ -13,6 +13,7 @@ from lyapx.files.text import read_text, to_number
 from lyapx.maths.units import Array
 
 _COMMENT = re.compile(r"#|%|//|!")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|[A-Z]+[!?])")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -47,7 +48,7 @@ class TextTable:
 
     def integers(self, column: int) -> Array:
         """(rows,) a column of exact 64-bit integers."""
-        cells = [row[column].removesuffix(".0") for row in self.rows.values()]
+        cells = [row[column].removesuffix(".0").replace("\u2212", "-") for row in self.rows.values()]
         for index, cell in enumerate(cells):
             if not re.fullmatch(r"[+-]?\d{1,19}", cell) or abs(int(cell)) >= 2**63:
                 raise self._bad_cell(index, column, "a whole number with all its digits")
@@ -86,9 +87,18 @@ def read_table(path: Path, n_columns: int, names: Sequence[str] = ()) -> Array:
     return values
 
 
+def read_lines(path: Path) -> dict[int, str]:
+    """The lines that hold something, by number. A spreadsheet's error must not pass for a comment."""
+    lines = {n: line for n, line in enumerate(read_text(path).split("\n"), 1) if re.search(r"\w", line)}
+    for n, line in lines.items():
+        if "#" in line and (error := _SPREADSHEET_ERROR.match(line, line.index("#"))):
+            raise LyapxError(f"{path}, line {n}: expected a number, got '{error[0]}'")
+    return lines
+
+
 def read_cells(path: Path) -> TextTable:
     """Split a file into a header and rows of equal length, skipping comments, titles and empty rows."""
-    lines = {n: line for n, line in enumerate(read_text(path).split("\n"), 1) if re.search(r"\w", line)}
+    lines = read_lines(path)
     bare = {n: _COMMENT.split(line)[0] for n, line in lines.items()}
     start = next((n for n, line in bare.items() if _is_data(line)), None)
     if start is None:

@@ -1,6 +1,6 @@
 """Reading the delta files once: a catalogue row for each forest that is kept, and a tally of the rest."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,7 +49,7 @@ class Tally:
         disagreeing: Forests whose WEIGHT contradicts their IVAR.
     """
 
-    found: dict[str, Counter[str]] = field(default_factory=dict)
+    found: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     dropped: Counter[str] = field(default_factory=Counter)
     weight_limits: dict[tuple[Path, float], list[float]] = field(default_factory=dict)
     disagreeing: int = 0
@@ -64,8 +64,6 @@ class Tally:
             ("blinding", reading.blinding),
             ("realisations", str(forest.delta.size // len(forest.noise))),
         ):
-            if topic not in self.found:
-                self.found[topic] = Counter()
             self.found[topic][way] += 1
         if np.isfinite(noise.var_lss_mod + noise.largest_mod):
             self.weight_limits.setdefault((folder, noise.var_lss_mod), []).append(noise.largest_mod)
@@ -73,14 +71,14 @@ class Tally:
 
     def add(self, other: "Tally") -> None:
         for topic, ways in other.found.items():
-            self.found.setdefault(topic, Counter()).update(ways)
+            self.found[topic].update(ways)
         for key, limits in other.weight_limits.items():
             self.weight_limits.setdefault(key, []).extend(limits)
         self.dropped.update(other.dropped)
         self.disagreeing += other.disagreeing
 
     def describe(self, topic: str) -> str:
-        ways = self.found.get(topic, {})
+        ways = self.found[topic]
         return "; ".join(way if len(ways) == 1 else f"{way} ({count})" for way, count in sorted(ways.items()))
 
 

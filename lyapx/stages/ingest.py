@@ -44,7 +44,7 @@ class Survey:
     Attributes:
         catalogue: A row for each forest, in an order that depends neither on ranks nor on files: id, ra,
             dec, z_quasar, snr, n_pixels (usable), v_first, v_last and pixel_width (km/s), quasar (a label
-            shared by the forests of one quasar), plates (codes, padded with −1), digest (a hash of the forest).
+            shared by the forests of one quasar), plates (codes, padded with −1) and digest (a hash).
         blinding: The tag of the files; several are joined by "+".
         dropped: The number of other forests, by reason.
     """
@@ -124,7 +124,7 @@ def _assemble(census: Census, files: list[Path], staging: Staging, config: Confi
 
 
 def _check_uniform(tally: Tally, config: Config) -> None:
-    blinding, realisations, layouts = (tally.found.get(t, {}) for t in ("blinding", "realisations", "layout"))
+    blinding, realisations, layouts = (tally.found[topic] for topic in ("blinding", "realisations", "layout"))
     if len(blinding) > 1 and not config.input.allow_blinded:
         raise LyapxError(
             f"the files mix blinding tags: {tally.describe('blinding')}. "

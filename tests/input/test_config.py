@@ -52,7 +52,7 @@ def test_any_way_of_typing_gives_the_same_config(tmp_path_factory, data):
 
 
 WORDS = st.sampled_from(
-    "0 1 -1 2.5 1e400 1e-400 nan inf none auto yes log( linear( ) , \" ' $ ~ [ ] é".split()
+    [*"01),\"'$~[]é", "-1", "2.5", "1e400", "1e-400", "nan", "inf", "none", "auto", "log("]
 )
 
 
@@ -165,6 +165,7 @@ def test_tables_from_other_tools(tmp_path, text):
         ("1 2\n3\n", "line 2: 1 column"),
         ("1 2\n3 nan\n", "line 2, column 2"),
         ("1 2o\n3 4\n", "line 1, column 2"),
+        ("1,2\n#N/A,4\n", "line 2: .*#N/A"),
         ("1;1,234\n", "ambiguous"),
         ("0 0.1 5\n1 0.2 6\n", "counts the rows"),
         ("1 2\0\0\0\n", "not a text file"),

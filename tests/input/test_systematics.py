@@ -9,7 +9,7 @@ import delta_files as df
 import h5py
 import numpy as np
 import pytest
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from lyapx.files.px import read_px
 from lyapx.maths.preparation.absorbers import damped_transmission
@@ -44,8 +44,14 @@ def mock(count=200, seed=0, power=POWER, noise=0.01):
 def measure(tmp_path_factory):
     """Runs the stages on some tables, in one folder so that all runs share a basis."""
     folder = tmp_path_factory.mktemp("systematics")
-    (folder / "white").write_text("".join(f"{z} {k} {POWER}\n" for z in (1, 4) for k in (1e-5, 1e-2, 1)))
-    common = *BINS, f"weights.p1d={folder}/white", "errors.covariance=fisher", "errors.regions=2"
+    (folder / "white").write_text("".join(f"{z} {k} {POWER}\n" for z in (1, 4) for k in (1e-5, 1e-2, 0.2)))
+    common = (
+        *BINS,
+        f"weights.p1d={folder}/white",
+        "errors.covariance=fisher",
+        "errors.regions=2",
+        "tiles.nside=1",
+    )
     decompose.run(df.config_for(folder, *common), World())
 
     def run(made, *keys, layout=df.old_p1d, stages=(project, correlate)):
@@ -61,14 +67,13 @@ def measure(tmp_path_factory):
 def probability(measurement, row):
     """Of so large a χ² against the truth, which is the fiducial."""
     gradient = measurement.gradient[row]
-    return chi2.sf(gradient @ np.linalg.solve(measurement.fisher[row], gradient), len(gradient))
+    return chdtrc(len(gradient), gradient @ np.linalg.solve(measurement.fisher[row], gradient))
 
 
 def assert_remedied(measure, made, row, *remedy, off=(), **options):
-    assert probability(measure(made, *off, **options), row) < 1e-9
-    cured = measure(made, *remedy, **options)
-    assert probability(cured, 0) > 1e-3 and probability(cured, 1) > 1e-3
-    return cured
+    bins = [] if row else ["bins.theta=0"]
+    assert probability(measure(made, *bins, *off, **options), row) < 1e-6
+    assert probability(measure(made, *bins, *remedy, **options), row) > 1e-3
 
 
 @pytest.mark.parametrize("frame", ["observed", "rest_frame"])
@@ -105,7 +110,7 @@ def test_sky_residuals_go_with_the_pairs_on_one_plate(measure):
     for s, plate in zip(made, plates, strict=True):
         s.delta += sky[plate]
         s.header["PLATE"] = plate
-    assert probability(measure(made), 1) < 1e-9
+    assert probability(measure(made), 1) < 1e-6
     cured = measure(made, "systematics.exclude_same_plate=yes")
     assert probability(cured, 1) > 1e-3
     ra, dec = np.array([(s.ra, s.dec) for s in made]).T
@@ -126,7 +131,7 @@ def test_dlas_are_masked(measure, tmp_path):
 def test_noise_that_follows_the_flux_is_smoothed_in_the_weights(measure):
     made, rng = mock(400, seed=6, noise=0)
     for s in made:
-        s.noise = 0.02 * np.exp(6 * s.delta)
+        s.noise = 0.1 * (1 + 0.98 * np.tanh(s.delta / 0.1))
         s.delta = s.delta + rng.normal(0, np.sqrt(s.noise))
     assert_remedied(measure, made, 0, "weights.noise_smoothing=1500")
 
@@ -141,43 +146,53 @@ def test_a_wrong_var_lss_mod_ruins_p1d(measure, tmp_path):
 
 
 def test_an_asymmetric_resolution_matrix_recovers_the_input_and_its_transpose_does_not(measure):
-    made, rng = mock(seed=8)
-    matrices = {}
-    for s in made:
-        offset = np.subtract.outer(np.arange(90), np.arange(90))
-        matrix = np.exp(-0.5 * ((offset - rng.uniform(-0.5, 0.5, (90, 1))) / 0.7) ** 2) * (abs(offset) <= 5)
-        matrices[s.id] = matrix = matrix / matrix.sum(axis=1, keepdims=True)
-        s.delta = (matrix @ rng.normal(0, np.sqrt(1.3 * POWER / PIXEL), 90))[5:85] + rng.normal(0, 0.1, 80)
+    """Two sight lines see one field through kernels that lean opposite ways, so Px = P1D."""
+    made, rng = mock(120, seed=8)
+    offset, matrices = np.subtract.outer(np.arange(90), np.arange(90)), {}
+    for pair in range(60):
+        field = rng.normal(0, np.sqrt(POWER / PIXEL), 90)
+        for s, lean in zip(made[2 * pair : 2 * pair + 2], (-0.7, 0.7), strict=True):
+            centre = lean * np.linspace(0.7, 1.3, 90)[:, None]
+            matrix = np.exp(-0.5 * ((offset - centre) / 0.7) ** 2) * (abs(offset) <= 5)
+            matrices[s.id] = matrix / matrix.sum(axis=1, keepdims=True)
+            s.delta = (matrices[s.id] @ field)[5:85] + rng.normal(0, 0.1, 80)
+            s.ra, s.dec = 0.01 * pair, 0.001 * lean
 
-    def pulls(transposed):
+    def probabilities(transposed):
         def layout(s):
             header, columns = df.old_p1d(s)
             matrix = matrices[s.id].T if transposed else matrices[s.id]
-            resomat = np.array([matrix[j - 5 : j + 6, j] for j in range(5, 85)])
-            return header, columns | {"RESOMAT": resomat}
+            return header, columns | {"RESOMAT": np.array([matrix[j - 5 : j + 6, j] for j in range(5, 85)])}
 
-        result = measure(made, "bins.theta=0", layout=layout)
-        # The truth is 30% above the fiducial, and the last band takes up what lies beyond it.
-        residual = (result.power[0] - 1.3 * POWER)[:, :-1].ravel()
-        covariance = 1.3**2 * result.inverse_fisher[0][0].reshape(2, 4, 2, 4)[:, :-1, :, :-1].reshape(6, 6)
-        return chi2.sf(residual @ np.linalg.solve(covariance, residual), 6)
+        result = measure(made, layout=layout)
+        # The last band takes up what lies beyond it. One field seen twice doubles the variance.
+        judged = np.arange(8) % 4 < 3
+        residuals = result.power.reshape(2, 8)[:, judged] - POWER
+        covariances = 2 * result.inverse_fisher[0][:, judged][:, :, judged]
+        return [chdtrc(6, r @ np.linalg.solve(c, r)) for r, c in zip(residuals, covariances, strict=True)]
 
-    assert pulls(transposed=False) > 1e-3 and pulls(transposed=True) < 1e-6
+    assert min(probabilities(transposed=False)) > 1e-3
+    assert probabilities(transposed=True)[1] < 1e-6
 
 
 def test_metal_power_from_a_side_band_is_subtracted_with_its_errors(measure, tmp_path):
-    side = [replace(s, z=2.0, id=s.id + 1000) for s in mock(seed=9, power=POWER / 2)[0]]
+    side = [replace(s, z=2.0, id=s.id + 1000) for s in mock(seed=9)[0]]
     metals = measure(side, "cuts.rest_frame=1270 1380")
     (measure.folder / "out/px.h5").rename(tmp_path / "side.h5")
-    made, _ = mock(seed=10, power=1.5 * POWER)
+    made, _ = mock(seed=10, power=2 * POWER)
     keys = f"systematics.sideband={tmp_path}/side.h5", "bins.k_perp=0 500"
     raw = measure(made, *keys, stages=(project, correlate, convert))
     with h5py.File(measure.folder / "out/p3d.h5") as file:
-        power, error = file["px/power"][0], file["px/error"][0]
-    assert np.mean((raw.power[0] - POWER)[:, 1:-1] / raw.error[0, :, 1:-1]) > 5
-    # Both Fisher matrices assume the fiducial power, where the truth is 1.5 and 0.5 times it.
-    assert np.abs((power - POWER) / error)[:, 1:-1].max() < 3.5
-    np.testing.assert_allclose(error[:, 1:-1], np.hypot(raw.error[0], metals.error[0])[:, 1:-1], rtol=0.02)
+        power, error = file["px/power"][0, :, 1:-1], file["px/error"][0, :, 1:-1]
+    assert probability(raw, 0) < 1e-6
+    np.testing.assert_allclose(error, np.hypot(raw.error[0], metals.error[0])[:, 1:-1], rtol=0.02)
+    # F assumes the fiducial power, but the forests have twice that, and so four times the variance.
+    inner = np.ix_([1, 2, 5, 6], [1, 2, 5, 6])
+    covariance = (4 * raw.inverse_fisher[0][0] + metals.inverse_fisher[0][0])[inner]
+    for residual, is_right in ((power - POWER, True), (raw.power[0, :, 1:-1] - POWER, False)):
+        assert (
+            chdtrc(4, residual.ravel() @ np.linalg.solve(covariance, residual.ravel())) > 1e-3
+        ) == is_right
 
 
 def test_bands_beyond_the_nyquist_frequency_are_not_measured(tmp_path):

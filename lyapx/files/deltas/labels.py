@@ -74,8 +74,8 @@ def read_continuum_order(record: Record, origin: Origin) -> int | None:
     """The order that the run recorded. −1 or "none" means that no continuum was fitted."""
     if record.layout == layouts.TRANSMISSIONS:
         return None
-    order = record.header["ORDER"] if "ORDER" in record.header else origin.continuum_order
-    if order is None:
+    order = record.header.get("ORDER")
+    if order is None and (order := origin.continuum_order) is None:
         raise MissingKeys({"weights.continuum_order": _NO_ORDER})
     text = str(order).lower().removesuffix(".0")
     if not re.fullmatch(r"none|-1|\d|10", text):

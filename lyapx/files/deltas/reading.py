@@ -63,7 +63,7 @@ def _read(record: Record, origin: Origin, config: Config) -> Reading | str:
     if record.layout == layouts.TRANSMISSIONS and len(wavelength) > 1:
         record, wavelength = _rebinned(record, wavelength, position[2], config)
     delta = _delta(record)
-    present = np.isfinite(delta).all(axis=1) & _has_weight(record)
+    present = np.asarray(np.isfinite(delta).all(axis=1)) & _has_weight(record)
     if np.count_nonzero(present) < 2:
         return TOO_FEW_IN_FILE
     grid, index = regular_grid(wavelength)
@@ -123,8 +123,8 @@ def _with_wavelengths(record: Record) -> tuple[Record, Array]:
         is_bad = column.dtype.kind not in "fiu" or column.ndim > 1 + (name in _VECTOR_COLUMNS)
         if is_bad and name in _PIXEL_COLUMNS + _VECTOR_COLUMNS:
             raise LyapxError(f"the column {name} does not hold numbers with one row for each pixel")
-    name = next((name for name in ("LAMBDA", "LOGLAM") if name in record.columns), None)
-    if name is None:
+    name = next((name for name in ("LAMBDA", "LOGLAM") if name in record.columns), "")
+    if not name:
         raise LyapxError("it has no column LAMBDA or LOGLAM")
     values = record.columns[name].astype(float)
     if not (known := np.isfinite(values)).all():
@@ -171,4 +171,4 @@ def _snr(record: Record, forest: Forest) -> float:
     if (snr := record.number("MEANSNR")) is not None:
         return snr
     with np.errstate(divide="ignore"):
-        return float(np.sum(forest.noise**-0.5) / max(np.count_nonzero(forest.usable), 1))
+        return float(np.sum(1 / np.sqrt(forest.noise))) / max(int(forest.usable.sum()), 1)

@@ -68,17 +68,17 @@ class Selection:
     def _between_nodes(self, wavelength: Array) -> Array:
         return _inside(wavelength, LYMAN_ALPHA * (1 + self.z[0]), LYMAN_ALPHA * (1 + self.z[1]))
 
-    def _unmasked(self, forest: Forest) -> Array | bool:
-        keep: Array | bool = True
+    def _unmasked(self, forest: Forest) -> Array:
+        keep = np.ones(len(forest.wavelength), bool)
         for limits, masks, stretch in (
             (self.observed, self.observed_masks, 1.0),
             (self.rest_frame, self.rest_masks, 1 + forest.z_quasar),
         ):
             if limits is not None:
-                keep = keep & _inside(forest.wavelength, *(limits * stretch))
+                keep &= _inside(forest.wavelength, *(limits * stretch))
             if len(masks):
                 low, high = masks.T[:, :, None] * stretch
-                keep = keep & ~_inside(forest.wavelength, low, high).any(axis=0)
+                keep &= ~_inside(forest.wavelength, low, high).any(axis=0)
         return keep
 
     def _without_absorbers(self, forest: Forest) -> tuple[Forest, Array | bool]:

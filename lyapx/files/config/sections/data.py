@@ -159,7 +159,7 @@ class Systematics:
     observed_templates: tuple[Path, ...] = option(
         "none",
         parse.paths(),
-        "Text tables of observed wavelength in Å, then shapes whose amplitude in each forest is marginalised.",
+        "Text tables of observed wavelength in Å, then shapes to marginalise in each forest.",
         "project",
     )
     rest_frame_templates: tuple[Path, ...] = option(
