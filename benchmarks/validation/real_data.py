@@ -116,7 +116,7 @@ def fft_modes(path):
 
 
 def fft_amplitudes(chunks, nodes):
-    """(ranges, 2) the same amplitudes from FFT modes, with inverse-variance weights and the same k kernels."""
+    """(ranges, 2) the same amplitudes from FFT modes, with inverse-variance weights and hats in k."""
     z, k, power, noise = np.concatenate([modes[:, modes[1] > 0] for _, modes in chunks], axis=1)
     z, k, power, noise = (values[k < nodes[-1]] for values in (z, k, power, noise))
     shares = range_shares(nodes)
@@ -139,7 +139,7 @@ def only_forests(source, ids, target):
 
 
 def without_stack(source, target):
-    """A copy of desi_p1d with picca's division by the stack undone. The stack of 26 forests is mostly noise."""
+    """A copy of desi_p1d with picca's division by the stack undone: that of 26 forests is mostly noise."""
     stack = fitsio.read(source / "Log/delta_attributes.fits.gz", "STACK_DELTAS")
     target.mkdir(parents=True, exist_ok=True)
     values = []

@@ -14,7 +14,7 @@ from lyapx.version import __version__
 SAMPLE_FILES = 20
 
 
-def main() -> int:
+def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="folders, files or globs")
     parser.add_argument("--all", action="store_true", help=f"read every file, not a sample of {SAMPLE_FILES}")
@@ -23,7 +23,7 @@ def main() -> int:
         "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="a setting; repeatable"
     )
     parser.add_argument("--version", action="version", version=f"lyapx {__version__}")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     return execute(lambda _: _inspect(args))
 
 
