@@ -41,6 +41,10 @@ class Tiling:
         nbytes = ladder.stored_bytes(cells, survey.n_realisations)
         return cls(order, sky.tile_edges(vectors[order], nbytes[order], config.tiles.nside))
 
+    @property
+    def tiles(self) -> range:
+        return range(len(self.edges) - 1)
+
     def rows(self, tile: int) -> Array:
         return self.order[self.edges[tile] : self.edges[tile + 1]]
 
@@ -53,15 +57,46 @@ def run(config: Config, world: World) -> None:
     survey = ingest(config, world)
     tiling = Tiling.of(config, survey, basis.ladder)
     settings = weight_settings(config)
-    tiles = range(len(tiling.edges) - 1)
-    keys = [content_key(settings, survey.catalogue["digest"][tiling.rows(tile)]) for tile in tiles]
+    keys = [content_key(settings, survey.catalogue["digest"][tiling.rows(tile)]) for tile in tiling.tiles]
+    _write_tiles(config, world, survey, tiling, keys, weighting)
+    # After a failure the next run removes the staged forests: other ranks may still be reading them.
+    world.barrier()
+    world.on_root(survey.discard)
 
+    folder, names = (
+        spectra.tile_folder(config.output.directory),
+        ("level_0/start", "level_0/size", "z_weight", "n_terms"),
+    )
+    shares = world.gather(
+        {t: spectra.read_columns(folder, keys[t], *names) for t in world.share(tiling.tiles)}
+    )
+
+    def write_index() -> None:
+        columns = {tile: values for share in shares for tile, values in share.items()}
+        first, size, z_weight, n_terms = map(
+            np.concatenate, zip(*(columns[t] for t in tiling.tiles), strict=True)
+        )
+        index = spectra.Index(
+            *(survey.catalogue[tiling.order], first, size, z_weight, n_terms, tiling.edges, keys),
+            *(survey.n_realisations, survey.blinding, survey.dropped),
+        )
+        seconds = time.monotonic() - start
+        header = make_header(config, "project", world, blinding=survey.blinding, seconds=seconds)
+        spectra.write_index(config.output.directory, index, header)
+
+    world.on_root(write_index)
+
+
+def _write_tiles(
+    config: Config, world: World, survey: Survey, tiling: Tiling, keys: list[str], weighting: Weighting
+) -> None:
     folder = spectra.tile_folder(config.output.directory)
     world.on_root(lambda: folder.remove_all_but(keys))
-    missing = sorted(sum(world.allgather([t for t in world.share(tiles) if not folder.holds(keys[t])]), []))
+    absent = [tile for tile in world.share(tiling.tiles) if not folder.holds(keys[tile])]
+    missing = sorted(sum(world.allgather(absent), []))
     log.info(
         "project: %d forests in %d tiles, %d of them already done",
-        *(len(tiling.order), len(tiles), len(tiles) - len(missing)),
+        *(len(tiling.order), len(keys), len(keys) - len(missing)),
     )
     costs = np.add.reduceat(forest_costs(survey.catalogue["n_pixels"])[tiling.order], tiling.edges[:-1])
     mine, header = world.share(missing, costs[missing]), tile_header(config, "project", survey.blinding)
@@ -71,29 +106,6 @@ def run(config: Config, world: World) -> None:
             weighted = [weighting(forest) for forest in survey.load(rows)]
             spectra.write_tile(folder, keys[tile], survey.catalogue["id"][rows], weighted, header)
             progress.advance(costs[tile])
-
-    world.barrier()
-    names = ("level_0/start", "level_0/size", "z_weight", "n_terms")
-    shares = world.gather(
-        {tile: spectra.read_columns(folder, keys[tile], *names) for tile in world.share(tiles)}
-    )
-
-    def finish() -> None:
-        columns = {tile: values for share in shares for tile, values in share.items()}
-        first, size, z_weight, n_terms = map(
-            np.concatenate, zip(*map(columns.__getitem__, tiles), strict=True)
-        )
-        index = spectra.Index(
-            *(survey.catalogue[tiling.order], first, size, z_weight, n_terms, tiling.edges, keys),
-            *(survey.n_realisations, survey.blinding, dict(survey.dropped)),
-        )
-        survey.discard()
-        header = make_header(
-            config, "project", world, blinding=survey.blinding, seconds=time.monotonic() - start
-        )
-        spectra.write_index(config.output.directory, index, header)
-
-    world.on_root(finish)
 
 
 def discard(config: Config) -> None:

@@ -94,6 +94,10 @@ class Correlator:
             if len(owned.row):
                 self._add_pairs(sums, owner, owned, neighbours)
 
+    def frames_held(self) -> tuple[int, int]:
+        """How many frames are in memory, and their bytes."""
+        return (0, 0) if self._frames is None else (len(self._frames), self._frames.nbytes)
+
     def _summed(
         self, spectra: Spectra, members: Array, slots: Array, factor: int
     ) -> tuple[slice, Array, Array]:
@@ -119,7 +123,7 @@ class Correlator:
         else:
             frame = self._frames.holding(cells, int(self.summaries.n_terms[row]))
             contraction = SubspaceContraction(frame, cells, weight, data, n_k)
-        whole = self._whole and self._whole.of_forest(cells, weight, data)
+        whole = self._whole.of_forest(cells, weight, data) if self._whole else None
         return _Owner(contraction, whole, self.summaries.extent[row], patch)
 
     def _add_self(self, sums: Sums, owner: _Owner) -> None:

@@ -72,7 +72,7 @@ class FiducialSignal:
         folded = spectrum.reshape(len(CHEBYSHEV), -1, length).sum(axis=1)
         correlations = 2 / (length * step) * fourier.forward(folded).real[:, : sites[-1] + 1]
         weights = (np.vander(np.linspace(-1, 1, 2 * sites[-1] + 1), len(CHEBYSHEV)) @ _TO_POWERS).T
-        matrix = np.empty((len(sites),) * 2, self.dtype)
+        matrix: Array = np.empty((len(sites), len(sites)), self.dtype)
         fill_lattice(matrix, sites, *(np.ascontiguousarray(x, self.dtype) for x in (weights, correlations)))
         return matrix.T
 

@@ -69,15 +69,15 @@ class PairFinder:
     def _precedence(self) -> Array:
         return np.argsort(np.argsort(self.start, kind="stable"))
 
-    def candidates(self, owners: Array) -> Array:
-        """The sorted rows that may lie within the last θ edge of any of the owners."""
+    def candidates(self, owners: Array, theta: float) -> Array:
+        """The sorted rows that may lie within θ of any of the owners."""
         centre = self.vectors[owners].mean(axis=0)
-        radius = np.linalg.norm(self.vectors[owners] - centre, axis=1).max() + chord(self.theta_edges[-1])
+        radius = np.linalg.norm(self.vectors[owners] - centre, axis=1).max() + chord(theta)
         return self.rows[self._tree.query_ball_point(centre, radius + 1e-9, return_sorted=True)]
 
     def owned_by(self, owners: Array) -> Pairs:
         """The pairs that belong to these sorted rows."""
-        candidates = self.candidates(owners)
+        candidates = self.candidates(owners, self.theta_edges[-1])
         parts = [self._among(owners[top : top + 64], candidates) for top in range(0, len(owners), 64)]
         return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -32,7 +32,7 @@ def offsets(lengths: Array) -> Array:
 def coarsening(level: Level, start: int, size: int, dtype: np.dtype) -> tuple[int, Stencil]:
     """The level's first cell under some fine cells, and Dᵗ, where D interpolates from it to them."""
     first, count = level.extent(np.array(start), np.array(size))
-    starts = (first + np.arange(count)) * level.factor - level.margin - start
+    starts = (first + np.arange(int(count))) * level.factor - level.margin - start
     taps = np.broadcast_to(level.taps.astype(dtype), (len(starts), len(level.taps)))
     return int(first), Stencil(taps, starts).within(size)
 

@@ -134,12 +134,20 @@ class Frames:
         self.quantum = max(8, round(FRAME_QUANTUM / basis.ladder.grid.step))
         self._frames: OrderedDict[tuple[int, int, int], Frame] = OrderedDict()
 
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that they hold."""
+        return sum(frame.nbytes for frame in self._frames.values())
+
     def holding(self, cells: slice, n_terms: int) -> Frame:
         """The frame for a forest with `n_terms` marginalised, whose partners start no earlier."""
         start = cells.start // self.quantum * self.quantum
         key = start, min(-(-cells.stop // self.quantum) * self.quantum, self.basis.ladder.grid.size), n_terms
         if key not in self._frames:
-            while sum(frame.nbytes for frame in self._frames.values()) > FRAME_CACHE_BYTES:
+            while self.nbytes > FRAME_CACHE_BYTES:
                 self._frames.popitem(last=False)
             self._frames[key] = self._make(*key)
         self._frames.move_to_end(key)

@@ -84,7 +84,8 @@ class Sums:
             np.zeros((rows, *shape, *shape)),
             np.zeros(shape),
             np.zeros((rows, shape[0]), np.int64),
-            *np.zeros((2, rows - 1, THETA_PARTS)),
+            np.zeros((rows - 1, THETA_PARTS)),
+            np.zeros((rows - 1, THETA_PARTS)),
             np.zeros((n_patches, 2, rows, *shape)),
             np.zeros((n_patches, rows, *shape)),
         )

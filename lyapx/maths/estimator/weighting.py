@@ -155,7 +155,7 @@ def _templates_and_residual(forest: Forest, noise: Array) -> tuple[Array, Array]
 def _whiten(factor: Array, pixel_response: Stencil) -> tuple[Array, Array]:
     """X = L⁻¹ R and Xᵗ X. Like R, X is zero above a staircase, so each strip of columns starts lower."""
     solve = get_blas_funcs("trsm", (factor,))
-    white = np.zeros(pixel_response.dense.shape, factor.dtype)
+    white: Array = np.zeros(pixel_response.dense.shape, factor.dtype)
     gram = np.empty((white.shape[1],) * 2, factor.dtype)
     for left in range(0, len(gram), STRIP):
         top = next(rows.start for rows, columns in pixel_response.blocks if columns.stop > left)

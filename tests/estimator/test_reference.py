@@ -1,0 +1,22 @@
+"""Real BOSS forests on the paper's bands, against a brute-force answer that was made outside lyapx."""
+
+import subprocess
+import sys
+
+import pytest
+
+from lyapx.files.config import load_config
+from lyapx.stages import pipeline
+from lyapx.stages.world import World
+
+STAGES = ("decompose", "project", "correlate")
+
+
+@pytest.mark.parametrize(("preset", "limits"), [("default", (0.1, 0.02)), ("exact", (0.01, 0.003))])
+def test_real_forests_match_the_brute_force_reference(shared, tmp_path, preset, limits):
+    settings = [f"output.directory={tmp_path}", f"accuracy.preset={preset}"]
+    pipeline.run(load_config(shared / "reference" / "boss_p1d.ini", settings), World(), STAGES)
+    files = [shared / "reference" / "compare.py", tmp_path / "px.h5", shared / "reference" / "boss_p1d.h5"]
+    result = subprocess.run([sys.executable, *files, *map(str, limits)], capture_output=True, text=True)
+    print(result.stdout)
+    assert result.returncode == 0, result.stdout + result.stderr

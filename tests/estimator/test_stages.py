@@ -1,0 +1,134 @@
+"""The first three stages, on files: ranks, tiles and halos must not change the sums."""
+
+from dataclasses import replace
+
+import dense
+import numpy as np
+import pytest
+
+from lyapx.files.config import load_config
+from lyapx.files.mock_deltas import write_forests
+from lyapx.files.px import read_px
+from lyapx.files.spectra import read_index
+from lyapx.maths.estimator.survey import measure
+from lyapx.maths.forest import Forest
+from lyapx.stages import pairing, pipeline
+from lyapx.stages.correlate import correlate
+from lyapx.stages.forecast import forecast
+from lyapx.stages.world import World
+
+STAGES = ("decompose", "project", "correlate")
+CONFIG = """
+[input]
+deltas = delta-0.fits
+[output]
+directory = out
+[bins]
+z = 2.1 2.3 2.5
+k_par = 0 0.001 0.002 0.003 0.005 0.008
+theta = 0 0.003 0.012 0.02 0.04
+[weights]
+noise_smoothing = 500
+"""
+
+
+def scattered_forests():
+    """Clumps on both poles and across RA = 0, where tiles meet."""
+    rng, forests = np.random.default_rng(5), []
+    for i in range(75):
+        ra = (rng.uniform(0, 2 * np.pi) if i % 3 else rng.uniform(-0.02, 0.02)) % (2 * np.pi)
+        dec = [
+            rng.uniform(-0.02, 0.02),
+            np.pi / 2 - rng.uniform(0, 0.025),
+            rng.uniform(0, 0.025) - np.pi / 2,
+        ][i % 3]
+        n = rng.integers(40, 80)
+        wavelength = rng.uniform(3780, 4050) * 10 ** (2e-4 * np.arange(n))
+        noise = (2.0 ** rng.integers(-4, 0, n)).astype(float)
+        delta = rng.standard_normal(n).astype(np.float32) * 0.5
+        forests.append(
+            Forest(i + 1, ra, dec, 2.6, wavelength, delta.astype(float), noise, 80.0, continuum_order=0)
+        )
+    return forests
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    folder, forests = tmp_path_factory.mktemp("survey"), scattered_forests()
+    write_forests(folder / "delta-0.fits", forests)
+    (folder / "run.ini").write_text(CONFIG)
+    config = load_config(folder / "run.ini")
+    pipeline.run(config, World(), STAGES)
+    return config, forests, read_px(folder / "out" / "px.h5")
+
+
+def assert_same(result, expected):
+    assert result.n_pairs.tolist() == expected.n_pairs.tolist()
+    errors = dense.worst_errors(result.gradient, result.fisher, expected.gradient, expected.fisher, 3)
+    assert max(errors) < 1e-4
+
+
+def in_memory(config, forests):
+    return measure(forests, config.bins.bands, config.bins.theta, noise_smoothing=500)
+
+
+def test_every_pair_counts_once(survey):
+    config, forests, result = survey
+    assert result.n_pairs.tolist() == dense.pair_counts(forests, config.bins.theta).tolist()
+    assert result.n_pairs.min() > 5
+
+
+def test_the_stages_give_the_sums_of_the_estimator_in_memory(survey):
+    config, forests, result = survey
+    assert_same(result, in_memory(config, forests))
+    np.testing.assert_allclose(result.region_gradient.sum(axis=0), result.gradient, atol=1e-9)
+    np.testing.assert_allclose(result.region_information.sum(axis=0), np.einsum("taa->ta", result.fisher))
+
+
+@pytest.mark.parametrize(("ranks", "nside"), [(2, 32), (3, 128)])
+def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path, ranks, nside):
+    config, _, expected = survey
+    settings = "--set", f"output.directory={tmp_path}", "--set", f"tiles.nside={nside}"
+    lyapx("run", config.path, "--stages", ",".join(STAGES), *settings, ranks=ranks)
+    result = read_px(tmp_path / "px.h5")
+    assert len(read_index(tmp_path).keys) != len(read_index(config.output.directory).keys)
+    assert_same(result, expected)
+    np.testing.assert_allclose(result.region_gradient, expected.region_gradient, atol=1e-6)
+    np.testing.assert_allclose(
+        result.window.fisher, expected.window.fisher, atol=1e-5 * result.window.fisher.max()
+    )
+
+
+def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch):
+    config, _, expected = survey
+    steps, sizes = pairing.Pairing.steps, []
+    monkeypatch.setattr(pairing, "HALO_BYTES", 1e5)
+    monkeypatch.setattr(
+        pairing.Pairing, "steps", lambda *args: (sizes.append(s.nbytes) or s for s in steps(*args))
+    )
+    assert_same(correlate(config, World()), expected)
+    assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)
+
+
+def test_a_selection_with_other_positions_equals_a_survey_of_its_own(survey):
+    config, forests, _ = survey
+    catalogue = read_index(config.output.directory).catalogue
+    positions, selected = np.c_[catalogue["ra"], catalogue["dec"]][::-1], catalogue["id"] % 4 > 0
+    moved = [
+        replace(forests[row["id"] - 1], ra=ra, dec=dec)
+        for row, (ra, dec) in zip(catalogue[selected], positions[selected], strict=True)
+    ]
+    result, expected = (
+        correlate(config, World(), selected=selected, positions=positions),
+        in_memory(config, moved),
+    )
+    assert_same(result, expected)
+
+
+def test_the_forecast_knows_the_disk_and_leaves_nothing(survey, tmp_path):
+    config = load_config(survey[0].path, [f"output.directory={tmp_path}"])
+    text = forecast(config, World())
+    assert "75 forests" in text and not [path for path in tmp_path.rglob("*") if path.is_file()]
+    predicted = 1e9 * float(next(line for line in text.splitlines() if line.startswith("total")).split()[2])
+    used = sum(path.stat().st_size for path in survey[0].output.directory.rglob("*.h5"))
+    assert 0.5 < predicted / used < 2
