@@ -54,13 +54,13 @@ class Pairing:
     def cost(self, owners: Array, pairs: Pairs) -> float:
         """A group's relative time: a contraction for each forest and θ bin, and a sum for each pair."""
         reach = np.array([self.binning.bands.k_reach(n_k) for n_k in self.binning.n_bands])
-        fraction = np.sqrt(0.01 + (reach / reach[0]) ** 2)
+        area = (reach / reach[0]) ** 2
         owner, row = np.divmod(np.unique(pairs.owner * len(reach) + pairs.row), len(reach))
-        length = self.size / self.size.max()
-        own = np.sum(length[owners] ** 2)
-        contractions = np.sum(length[owner] * fraction[row] ** 2)
+        unit = self.size.max()
+        own = np.sum((self.size[owners] / unit) ** 2)
+        contractions = np.sum(self.size[owner] / unit * (0.06 + 0.3 * area[row]))
         return float(
-            own + contractions + 0.01 * np.sum(length[pairs.partner] ** 2 * fraction[pairs.row] ** 2)
+            own + contractions + 0.006 * np.sum((self.size[pairs.partner] / unit) ** 2 * area[pairs.row])
         )
 
 
