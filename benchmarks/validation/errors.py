@@ -45,7 +45,7 @@ RANGES = {
     ),
     "p3d": ("k_perp", {"k⊥ < 200": (0, 200), "k⊥ > 200": (200, np.inf)}),
 }
-K_RANGES = {"k∥ < 0.0008": (0, 8e-4), "k∥ > 0.0008": (8e-4, 1)}
+K_RANGES = {"low k∥": (0, 8e-4), "mid k∥": (8e-4, 3e-3), "high k∥": (3e-3, 1)}
 
 
 def simulate(name, realisations, seed):
@@ -123,13 +123,13 @@ def by_range(kind, deviation, error, labels):
     def within(name, limits):
         return (labels[name] >= limits[0]) & (labels[name] <= limits[1])
 
-    return {
-        f"{kind}, {name}, {k_name}": pooled(
-            deviation, error, within(axis, limits) & within("k_par", k_limits)
-        )
+    pools = {
+        f"{kind}, {name}, {k_name}": within(axis, limits) & within("k_par", k_limits)
         for name, limits in ranges.items()
         for k_name, k_limits in K_RANGES.items()
     }
+    measured = np.isfinite(deviation / error).all(axis=0)
+    return {name: pooled(deviation, error, pool) for name, pool in pools.items() if (pool & measured).any()}
 
 
 def column(measurements, kind, predictor):
@@ -142,7 +142,8 @@ def column(measurements, kind, predictor):
     deviation, error = stacked.pop("fit")
     for name, chosen in zip(("b", "β"), np.eye(2, dtype=bool), strict=True):
         figures[name] = pooled(deviation, error, chosen)
-    figures["true error of b"] = deviation[:, 0].std(), deviation[:, 0].std() / np.sqrt(2 * len(deviation))
+    scatter = 100 * deviation[:, 0].std() / abs(TRUTH.bias)
+    figures["scatter of b, per cent"] = scatter, scatter / np.sqrt(2 * len(deviation))
     for name, (chi2, dof) in stacked.items():
         figures[name] = np.mean(chi2 / dof), np.std(chi2 / dof) / np.sqrt(len(chi2))
     return figures

@@ -23,7 +23,7 @@ def best_fit(config, folder, *overrides):
 def test_a_chain_agrees_with_the_fit(config, tmp_path):
     """On the sum of the mock's realisations, for which the posterior is close to Gaussian."""
     px = str(tmp_path / "px.h5")
-    assert combine.main([str(config.parent / "out" / "px.h5"), "-o", px]) == 0
+    assert combine.main([str(config.parent / "out" / "px.h5"), "-o", str(tmp_path)]) == 0
     assert fit.main([str(config), "--input", px]) == 0
     best = lyapx.open(tmp_path / "fit.h5")
     params = {
@@ -33,7 +33,6 @@ def test_a_chain_agrees_with_the_fit(config, tmp_path):
     mcmc = {"seed": 1, "max_samples": 3000, "Rminus1_stop": 0, "measure_speeds": False, "learn_every": 250}
     info = {"likelihood": likelihood(config, px=px), "params": params, "sampler": {"mcmc": mcmc}}
     chain = cobaya.run(info, no_mpi=True)[1].samples(skip_samples=0.1)
-    print("CHAIN", best, chain.mean(), np.sqrt(np.diag(chain.cov())))
     np.testing.assert_array_less(np.abs(chain.mean() - best.values), 0.3 * best.errors)
     np.testing.assert_allclose(np.sqrt(np.diag(chain.cov())), best.errors, rtol=0.15)
 
@@ -62,7 +61,6 @@ def test_camb_with_the_packaged_cosmology_gives_the_packaged_likelihood(config):
     )
     plain = cobaya.get_model({"likelihood": likelihood(config), "params": bias})
     values = [[model.loglike([b], return_derived=False) for b in (-0.14, -0.16)] for model in (camb, plain)]
-    print(values)
     assert abs(values[1][1] - values[1][0]) > 3
     np.testing.assert_allclose(*values, atol=0.2)
 

@@ -55,9 +55,9 @@ def test_cupix_model_reproduces_the_prediction(config, cross, tmp_path, capsys):
         measured, error = cross.measured[bands], np.sqrt(np.einsum("amm->am", covariance))
         np.testing.assert_allclose(np.radians(theta / 60), cross.grid.theta_edges[:-1])
         assert not measured.all() and error[~measured].min() > 1e9
-        # The correction to the node's redshift scales power and error alike.
+        # Normalising a window scales power and error alike, and hardly at all far from the last band.
         scale = (error / cross.error[bands])[measured]
-        np.testing.assert_allclose(scale, length, rtol=0.05)
+        assert np.median(scale) == pytest.approx(length, rel=0.02)
         np.testing.assert_allclose(data[measured], cross.power[bands][measured] * scale)
         expected = cross.expected(theory)[bands][measured] * scale
         np.testing.assert_allclose(model[measured], expected, rtol=0.005, atol=0.002 * expected.max())

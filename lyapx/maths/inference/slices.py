@@ -14,8 +14,8 @@ from lyapx.maths.window import spline_weights
 class Slice:
     """The A bins in θ and M bands in k∥ that are measured at a z node. The mean of `power` is window · Px(z).
 
-    A band averages over the redshifts around its node. It has been divided by the factor, close to 1,
-    by which that changes a power that evolves as the fiducial model does.
+    A band averages over the redshifts around its node. It has been divided by its response, close to 1,
+    to a power that is flat in k∥ and evolves as the fiducial model does.
 
     Attributes:
         rows: (A,) the rows of the measurement; P1D is not among them.
