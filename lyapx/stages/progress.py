@@ -48,7 +48,7 @@ class Progress:
         self._done += amount
         if self._bar is not None:
             self._bar.update(amount)
-        elif self._shown and 0 < self._done < self._total and self._line_is_due():
+        elif self._shown and 0 < self._done < 0.995 * self._total and self._line_is_due():
             self._write_line()
 
     def _line_is_due(self) -> bool:
