@@ -1,8 +1,11 @@
 """lyapx-convert, lyapx-fit, lyapx-combine and the files that they exchange with the API."""
 
+import re
 import subprocess
 import sys
+import textwrap
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -148,6 +151,15 @@ def test_combine_refuses_other_bins_other_blinding_and_overwriting_a_run(run, tm
     assert not (tmp_path / "sum").exists()
     assert (run / "px.h5").read_bytes() == before
     assert "blinding desi_y3" in repr(api.open(blind))
+
+
+def test_the_examples_in_the_manual_run(run):
+    run_convert(run)
+    page, names = (Path(__file__).parents[2] / "docs" / "api.rst").read_text(), {}
+    for block in re.findall(r"code-block:: python\n((?:\n|   .*\n)+)", page):
+        exec(textwrap.dedent(block).replace("runs/demo", str(run)), names)
+    assert np.all(np.abs(names["result"].values - [-0.12, 1.7]) < 3 * names["result"].errors)
+    assert names["small"].measured[1, :, 1].all()
 
 
 def test_the_api_does_not_import_mpi(run):
