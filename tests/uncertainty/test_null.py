@@ -44,7 +44,7 @@ def test_clean_halves_agree(forests, patch, measure_patch, model, key, interleav
         )
         for i in range(DRAWS)
     )
-    print(found)
+
     assert found["Px"] == pytest.approx(1, abs=0.15)
     assert found["P1D"] == pytest.approx(1, abs=0.25)
     assert found["amplitude"] == pytest.approx(1, abs=0.6)
@@ -64,7 +64,7 @@ def test_shuffled_forests_have_no_cross_power(forests, patch, measure_patch, mod
     found = mean_reduced_chi2(
         shuffle_test(realisation(patch, i), realisation(shuffled, i), "gaussian", model) for i in range(DRAWS)
     )
-    print(found)
+
     assert found["Px"] == pytest.approx(1, abs=0.15)
     assert "P1D" not in found
 
