@@ -84,7 +84,7 @@ def report(
         + seconds[2]
     )
     print(
-        f"{n_ranks} ranks: {n_rounds} rounds; balance {balance[0]:.2f} (project), {balance[1]:.2f} (correlate); "
+        f"{n_ranks} ranks: {n_rounds} rounds; balance {balance[0]:.2f} and {balance[1]:.2f}; "
         f"halo at most {received.sum() / 1e9:.0f} GB in all, {received.max() / 1e6:.0f} MB into and "
         f"{sent.max() / 1e6:.0f} MB out of a rank in a round; projected {wall / 60:.1f} minutes"
     )
@@ -105,9 +105,7 @@ def main() -> None:
     cells, rows = ladder.cells_for(end - start), np.arange(N_FORESTS)
     nbytes = ladder.stored_bytes(cells, 1)
     edges = sky.tile_edges(vectors, nbytes, None)
-    print(
-        f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB of spectra"
-    )
+    print(f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB")
     finder = PairFinder(vectors, start, end, rows, np.zeros((N_FORESTS, 0), int), PAPER_THETA, rows)
     binning = Binning.of(bands, PAPER_THETA, limit_k=True, pixel_width=60.0)
     costs, needs = survey_tiles(Pairing(finder, binning, ladder, cells, 1), edges, rng)

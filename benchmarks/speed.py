@@ -61,9 +61,10 @@ class Case:
 
     def report(self, label: str, *timings: Timing) -> None:
         parts = " + ".join(f"{self.yardsticks(timing):.2f}" for timing in timings)
+        seconds = sum(timing.cpu for timing in timings) / self.n_forests
         print(
             f"{self.name}, {label}: {parts} = {sum(map(self.yardsticks, timings)):.2f} yardsticks of "
-            f"{1e3 * timings[-1].yardstick:.1f} ms; {1e3 * sum(t.cpu for t in timings) / self.n_forests:.0f} ms "
+            f"{1e3 * timings[-1].yardstick:.1f} ms; {1e3 * seconds:.0f} ms "
             f"per forest; {max(timing.memory for timing in timings) / 1e9:.2f} GB"
         )
 
@@ -74,7 +75,7 @@ def main_run(case: Case, picca: Path | None) -> None:
     case.report("project + correlate", project, correlate)
     disk, convert = disk_bytes(case.out), case.run("convert")
     print(
-        f"  {case.n_forests} forests of {case.pixels:.0f} pixels, {disk / case.n_forests / 1e6:.3f} MB each on disk"
+        f"  {case.n_forests} forests of {case.pixels:.0f} pixels, {disk / case.n_forests / 1e6:.3f} MB each"
     )
     print(f"  decompose {decompose.cpu:.1f} CPU s, convert {convert.cpu:.1f} CPU s")
     text = subprocess.run(
@@ -144,8 +145,8 @@ def two_ranks(case: Case) -> None:
     timed(lyapx("run", case.config, "--stages", "decompose"), case.folder / "prepare.log")
     one, two = (case.run("project,correlate", "-n", ranks, sampled=False) for ranks in (1, 2))
     print(
-        f"{case.name}: {one.wall:.0f} s on one rank, {two.wall:.0f} s on two: {one.wall / two.wall:.2f} times as "
-        f"fast. CPU {one.cpu:.0f} and {two.cpu:.0f} s"
+        f"{case.name}: {one.wall:.0f} s on one rank, {two.wall:.0f} s on two: "
+        f"{one.wall / two.wall:.2f} times as fast. CPU {one.cpu:.0f} and {two.cpu:.0f} s"
     )
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import h5py
@@ -121,10 +122,14 @@ def read_spectra(
             ("weights", offsets(packed_size(sizes)), target.weight_offsets),
             ("data", offsets(sizes), target.data_offsets),
         ):
-            dataset, values = file[f"level_{level}/{name}"], getattr(target, name)
-            for first, last in zip(breaks, breaks[1:], strict=False):
+            source, values = file[f"level_{level}/{name}"], getattr(target, name)
+            low, high = stored[members[0]], stored[members[-1] + 1]
+            # Each read verifies whole chunks, so one long read beats many that are close together.
+            if (high - low) * values[0].size < 2 * (values.size + _CHUNK * len(breaks)):
+                source, stored = source[low:high], stored - low
+            for first, last in pairwise(breaks):
                 run = slice(stored[members[first]], stored[members[last - 1] + 1])
-                values[wanted[first] : wanted[last]] = dataset[run]
+                values[wanted[first] : wanted[last]] = source[run]
 
 
 def _check_key(file: h5py.File, key: str) -> None:

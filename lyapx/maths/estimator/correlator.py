@@ -19,7 +19,7 @@ from lyapx.maths.estimator.truncation import drop_distant_modes
 from lyapx.maths.units import Array
 
 # The most elements of summed weights that are contracted at once; more would leave the cache.
-BATCH_ELEMENTS = 200_000
+BATCH_ELEMENTS = 350_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,7 +106,7 @@ def trace_strip(fisher: Array, left: Array, right: Array, start: int, edges: Arr
 def sum_by_lag(total: Array, hats: Array, factors: Array, rows: Array) -> None:
     """total[s, z, c − a + n − 1] += hats[z, a + c] factors[s, a] rows[s, a, c], over n rows a and all c.
 
-    `rows` may hold one row that serves every a.
+    `factors` repeats along s, and `rows` may hold one row that serves every a.
     """
     n, m = factors.shape[1], rows.shape[2]
     for z in range(len(hats)):
@@ -116,7 +116,7 @@ def sum_by_lag(total: Array, hats: Array, factors: Array, rows: Array) -> None:
         for s in range(len(total)):
             target = total[s, z]
             for a in range(n):
-                factor, row = factors[s, a], rows[s, min(a, rows.shape[1] - 1)]
+                factor, row = factors[s % len(factors), a], rows[s, min(a, rows.shape[1] - 1)]
                 midpoint, lag = np.uint64(a), np.uint64(n - 1 - a)
                 for c in range(np.uint64(max(live[0] - a, 0)), np.uint64(min(max(live[-1] + 1 - a, 0), m))):
                     target[lag + c] += factor * hat[midpoint + c] * row[c]

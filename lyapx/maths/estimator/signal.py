@@ -70,6 +70,7 @@ class BandSignal:
     def __init__(self, bands: Bands, grid: Grid) -> None:
         self.hats = band_limited_hats(bands.velocity, grid.midpoints)
         self.correlations = band_correlations(bands.k_par, grid.lags)
+        self._by_signed_lag = np.r_[self.correlations.T[:0:-1], self.correlations.T]
 
     def block(self, z: int, k: int | slice, rows: slice, columns: slice) -> Array:
         """S_α[rows, columns] at the z node z, with a leading axis if k is a slice."""
@@ -80,9 +81,10 @@ class BandSignal:
     ) -> Array:
         """(slots, nodes, n_k, R) uᵗ S_α U, for u (rows, R) and U (slots, columns, R)."""
         slots, _, n_realisations = right.shape
-        factors, vectors = np.tile(left.T, (slots, 1)), right.mT.reshape(slots * n_realisations, 1, -1)
-        sums = self._contract(nodes, n_k, rows, columns, factors, vectors)
-        return np.moveaxis(sums.reshape(slots, n_realisations, len(nodes), n_k), 1, -1)
+        sums = self._contract(
+            nodes, n_k, rows, columns, left.T, right.mT.reshape(slots * n_realisations, 1, -1)
+        )
+        return sums.reshape(slots, n_realisations, len(nodes), n_k).transpose(0, 2, 3, 1)
 
     def traces(self, nodes: range, n_k: int, cells: slice, matrix: Array) -> Array:
         """(nodes, n_k) Tr X S_α, for a symmetric X on `cells`."""
@@ -94,12 +96,15 @@ class BandSignal:
         self, nodes: range, n_k: int, rows: slice, columns: slice, factors: Array, matrices: Array
     ) -> Array:
         """Σ_ac S_α[a, c] factors[s, a] matrices[s, a, c]: first along each diagonal, then over the lags."""
-        lags = np.abs(np.arange(columns.start - rows.stop + 1, columns.stop - rows.start))
+        zero = self.correlations.shape[1] - 1
+        xi = self._by_signed_lag[
+            zero + columns.start - rows.stop + 1 : zero + columns.stop - rows.start, :n_k
+        ]
         midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
-        total = np.zeros((len(factors), len(nodes), len(lags)), matrices.dtype)
+        total = np.zeros((len(matrices), len(nodes), len(xi)), matrices.dtype)
         hats = self.hats[nodes.start : nodes.stop, midpoints].astype(total.dtype)
         sum_by_lag(total, hats, np.ascontiguousarray(factors), np.ascontiguousarray(matrices))
-        return (total.reshape(-1, len(lags)) @ self.correlations[:n_k, lags].T).reshape(len(factors), -1, n_k)
+        return (total.reshape(-1, len(xi)).astype(float) @ xi).reshape(len(matrices), -1, n_k)
 
     def support(self, z: int, rows: slice, columns: slice) -> tuple[slice, slice]:
         """The part of [rows, columns] outside which the hat on node z vanishes. It can be empty."""

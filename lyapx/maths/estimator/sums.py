@@ -97,12 +97,13 @@ class Sums:
     def add_terms(self, rows: Array, patch: int, terms: Terms, whole: Array | None) -> None:
         """Add one forest's terms and `whole` data terms, with a slot for each of the distinct `rows`."""
         z, k = slice(terms.nodes.start, terms.nodes.stop), slice(terms.data.shape[2])
-        for part, data in enumerate([terms.data] if whole is None else [terms.data, whole - terms.data]):
-            self.gradient[part][:, rows, z, k] += np.moveaxis(data, -1, 0)
-            self.patch_gradient[patch, part, rows, z, k] += data[..., 0]
-        self.patch_information[patch, rows, z, k] += np.einsum("szkzk->szk", terms.fisher)
-        for row, fisher in zip(rows, terms.fisher, strict=True):
-            self.fisher[row, z, k, z, k] += fisher
+        parts = np.array([terms.data] if whole is None else [terms.data, whole - terms.data])
+        information = np.einsum("szkzk->szk", terms.fisher)
+        for slot, row in enumerate(rows.tolist()):
+            self.gradient[: len(parts), :, row, z, k] += parts[:, slot].transpose(0, 3, 1, 2)
+            self.patch_gradient[patch, : len(parts), row, z, k] += parts[:, slot, :, :, 0]
+            self.patch_information[patch, row, z, k] += information[slot]
+            self.fisher[row, z, k, z, k] += terms.fisher[slot]
 
     def subtract_noise_bias(self, binning: Binning, bias: Array, patches: Array) -> None:
         """Take from row 0 half of each forest's bias (n, N_z, N_k) in uᵗ S_α u."""
