@@ -79,7 +79,7 @@ def assert_matches(result, gradient, fisher, limits):
         ("log", 2, 0.1),
         ("linear", 1, 1.2),
         ("per pixel", 3, 0.1),
-        ("matrix", 2, 0.1),
+        ("matrix", 1, 0.1),
         ("templates", 1, 0.3),
     ],
 )
