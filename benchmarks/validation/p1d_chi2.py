@@ -1,11 +1,12 @@
 """The paper's table of P1D χ² against the accuracy knobs, on one mock.
 
-    python benchmarks/validation/p1d_chi2.py
+    python benchmarks/validation/p1d_chi2.py [--excess 0.05] [--only default paper]
 
 The mock has as many independent sight lines as BOSS: a few BOSS-like forests, each drawn many times from
-its exact covariance. Its P1D is 5% above the fiducial. This takes about ten minutes.
+its exact covariance. All analyses take about a quarter of an hour.
 """
 
+import argparse
 from dataclasses import replace
 from functools import cache
 
@@ -25,7 +26,7 @@ from lyapx.maths.theory.p1d import pd2013
 from lyapx.maths.units import SPEED_OF_LIGHT, Array
 
 BANDS = Bands(PAPER_Z, PAPER_K_PAR)
-N_FORESTS, N_DRAWS, EXCESS = 150, 900, 0.05
+N_FORESTS, N_DRAWS = 150, 900
 PAPER = PRESETS["paper"]
 ANALYSES = {
     "exact": PRESETS["exact"],
@@ -39,13 +40,13 @@ ANALYSES = {
 }
 
 
-def drawn(forest: Forest, rng: np.random.Generator) -> Forest:
+def drawn(forest: Forest, excess: float, rng: np.random.Generator) -> Forest:
     """The forest with N_DRAWS new δ, from a covariance that is integrated here directly."""
     v, width, length = forest.velocity, forest.pixel_width.mean(), 2**15
     k = 2 * np.pi * np.fft.rfftfreq(length, width / 4)
     window = np.exp(-((k * forest.resolution) ** 2)) * np.sinc(k * width / (2 * np.pi)) ** 2
     slices = np.linspace(v[0], v[-1], 8)
-    power = (1 + EXCESS) * pd2013(np.expm1(slices / SPEED_OF_LIGHT)[:, None], k) * window
+    power = (1 + excess) * pd2013(np.expm1(slices / SPEED_OF_LIGHT)[:, None], k) * window
     xi = np.fft.irfft(power)[:, : 4 * len(v) : 4] / (width / 4)
     table = CubicSpline(slices, xi)(np.linspace(v[0], v[-1], 2 * len(v) - 1))
     i = np.flatnonzero(forest.usable)
@@ -56,25 +57,26 @@ def drawn(forest: Forest, rng: np.random.Generator) -> Forest:
 
 
 @cache
-def mock() -> list[Forest]:
+def mock(excess: float) -> list[Forest]:
     rng = np.random.default_rng(1)
     return [
-        drawn(f, rng) for f in mock_forests(replace(BOSS, forests=N_FORESTS), default_flux_power(), seed=1)
+        drawn(f, excess, rng)
+        for f in mock_forests(replace(BOSS, forests=N_FORESTS), default_flux_power(), seed=1)
     ]
 
 
 @cache
-def measured(accuracy: Accuracy) -> Measurement:
-    return measure(mock(), BANDS, np.zeros(1), accuracy=accuracy)
+def measured(accuracy: Accuracy, excess: float) -> Measurement:
+    return measure(mock(excess), BANDS, np.zeros(1), accuracy=accuracy)
 
 
-def chi2(accuracy: Accuracy) -> list[float]:
+def chi2(accuracy: Accuracy, excess: float) -> list[float]:
     """Against the truth, for all bands and with the last one and two k∥ nodes marginalised."""
     # The cuts on F come last, so analyses that differ only in them share a run.
-    result = measured(replace(accuracy, f_z=np.inf, f_k=np.inf))
+    result = measured(replace(accuracy, f_z=np.inf, f_k=np.inf), excess)
     covariance = np.linalg.inv(N_DRAWS * result.fisher[0] * fisher_mask(BANDS, accuracy.f_z, accuracy.f_k))
     residual: Array = covariance @ result.realisations[:, 0].sum(axis=0)
-    residual -= result.window.project(EXCESS * result.fiducial_p1d)
+    residual -= result.window.project(excess * result.fiducial_p1d)
     kept = [BANDS.first(len(BANDS.k_par) - dropped) for dropped in range(3)]
     return [
         residual[bands] @ np.linalg.solve(covariance[np.ix_(bands, bands)], residual[bands]) for bands in kept
@@ -82,9 +84,16 @@ def chi2(accuracy: Accuracy) -> list[float]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--excess", type=float, default=0.05, help="the true P1D over the fiducial, less 1")
+    parser.add_argument("--only", nargs="+", choices=list(ANALYSES), default=list(ANALYSES))
+    args = parser.parse_args()
     print(f"{N_FORESTS * N_DRAWS} sight lines\n{'bands':<26}{147:8}{140:8}{133:8}")
-    for name, accuracy in ANALYSES.items():
-        print(f"{name:<26}" + "".join(f"{value:8.1f}" for value in chi2(accuracy)), flush=True)
+    for name in args.only:
+        print(
+            f"{name:<26}" + "".join(f"{value:8.1f}" for value in chi2(ANALYSES[name], args.excess)),
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

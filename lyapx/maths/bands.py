@@ -27,7 +27,9 @@ def padded_nodes(nodes: Array) -> Array:
 def hats(nodes: Array, x: ArrayLike) -> Array:
     """(n, *x.shape) the value at x of the hat on each of n ≥ 2 nodes."""
     knots = padded_nodes(nodes)
-    return np.array([np.interp(x, knots[i : i + 3], [0.0, 1.0, 0.0]) for i in range(len(nodes))])
+    return np.array(
+        [np.interp(np.asarray(x, float), knots[i : i + 3], [0.0, 1.0, 0.0]) for i in range(len(nodes))]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,7 @@ def convert(config: Config, spectrum: Spectrum, kind: str) -> Spectrum:
 
 def resolves_k_perp(config: Config, source: Source) -> bool:
     """Whether there are as many θ bins with pairs as k⊥ nodes."""
-    return np.count_nonzero(source.measurement.n_pairs[1:]) >= len(config.bins.k_perp)
+    return int(np.count_nonzero(source.measurement.n_pairs[1:])) >= len(config.bins.k_perp)
 
 
 def _report(config: Config, p3d: Spectrum) -> None:

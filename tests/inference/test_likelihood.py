@@ -54,6 +54,18 @@ def test_a_singular_fisher_matrix_has_its_rank_as_dof_and_measures_no_band():
     assert Solution(random_likelihood()).measured.all()
 
 
+def test_errors_are_the_scatter_of_the_estimate_where_a_wide_prior_settles_some_bands():
+    rng = np.random.default_rng(4)
+    design = rng.normal(size=(N - 1, N))
+    likelihood = Likelihood(np.zeros(N - 1), design, np.arange(N), design, np.arange(N), np.zeros((1, N)))
+    solution, n = Solution(likelihood, 1000.0), 20000
+    truth = 10 * rng.standard_normal((n, N))
+    data = truth @ likelihood.design.T + rng.standard_normal((n, likelihood.dof))
+    offsets = np.array([solution.deviation(y) for y in data]) - truth
+    assert_allclose(offsets.var(axis=0), np.diag(solution.scatter), rtol=4 * np.sqrt(2 / n))
+    assert np.all(np.diag(solution.covariance) > 10 * np.diag(solution.scatter))
+
+
 def test_a_prior_adds_its_precision():
     old, chosen = random_likelihood(), np.arange(N) < 4
     width = np.where(chosen, np.logspace(6, -6, N), np.inf)

@@ -58,7 +58,7 @@ def _checked(forest: Forest) -> Forest:
     resolution = np.asarray(forest.resolution, dtype=float)
     if resolution.shape not in ((), (n,)) or not np.all((resolution >= 0) & (resolution < 1000)):
         raise ValueError(f"resolution is a Gaussian σ in km/s, one value or one per pixel; got {resolution}")
-    matrix = np.shape(forest.resolution_matrix)
+    matrix = np.asarray(forest.resolution_matrix).shape
     if matrix and (len(matrix) != 2 or matrix[0] != n or matrix[1] % 2 == 0):
         raise ValueError(f"resolution_matrix must have the shape ({n}, 2h + 1); got {matrix}")
     return replace(forest, wavelength=wavelength, delta=delta, noise=np.broadcast_to(noise, n).copy())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
     parts = [_about(add_realisations(measurement), first) for measurement in measurements]
 
     def total(name: str) -> Array:
-        return sum(getattr(part, name) for part in parts)
+        return reduce(np.add, (getattr(part, name) for part in parts))
 
     def joined(name: str) -> Array:
         return np.concatenate([getattr(part, name) for part in parts])

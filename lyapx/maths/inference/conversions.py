@@ -57,7 +57,7 @@ def converted(source: Source, old: Expansion, kind: str, nodes: dict[str, ArrayL
     if old.grid.kind != parent:
         raise LyapxError(f"{kind} is made from {parent}, not from {old.grid.kind}")
     if kind == "p3d":
-        return _to_p3d(source, old, chosen.get("k_perp", PAPER_K_PERP))
+        return _to_p3d(source, old, np.asarray(chosen.get("k_perp", PAPER_K_PERP)))
     if kind == "xi":
         return _to_xi(source, old, chosen.get("delta_v", _default_delta_v(source)))
     return _to_polar(source, old, kind, chosen)

@@ -13,6 +13,7 @@ from lyapx.maths.units import Array
 
 # What is left of a column below this fraction of its length is round-off.
 ABSORBED = 1e-9
+TRUE_WIDTH = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +175,16 @@ class Solution:
         matrix[np.diag_indices_from(matrix)] += self._prior_precision
         upper = np.triu(lapack.dpotri(cho_factor(matrix.T, overwrite_a=True)[0], overwrite_c=True)[0])
         return upper + np.triu(upper, 1).T
+
+    @cached_property
+    def scatter(self) -> Array:
+        """(n, n) the covariance of the maximum about a truth within TRUE_WIDTH of the prior's width.
+
+        With C = (F + Λ)⁻¹ it is C F C + TRUE_WIDTH² C Λ C. C itself would count the whole of a prior that
+        is far wider than any real spectrum, and overstate the errors wherever F is singular.
+        """
+        root = self.covariance * np.sqrt((1 - TRUE_WIDTH**2) * self._prior_precision)
+        return self.covariance - root @ root.T
 
     @property
     def measured(self) -> Array:

@@ -74,7 +74,7 @@ class Spectrum:
     @property
     def error(self) -> Array:
         """Their standard deviations, with all other bands marginalised."""
-        return self._on_grid(np.sqrt(np.diag(self._solution.covariance)))
+        return self._on_grid(np.sqrt(np.diag(self._solution.scatter)))
 
     @property
     def measured(self) -> Array:
@@ -85,7 +85,7 @@ class Spectrum:
     def covariance(self) -> Array:
         """The covariance of `power[measured]`."""
         measured = self._solution.measured
-        return self._solution.covariance[np.ix_(measured, measured)]
+        return self._solution.scatter[np.ix_(measured, measured)]
 
     @property
     def dof(self) -> int:
