@@ -48,22 +48,31 @@ RANGES = {
 K_RANGES = {"low k∥": (0, 8e-4), "mid k∥": (8e-4, 3e-3), "high k∥": (3e-3, 1)}
 
 
+class SumsByRealisation(Sums):
+    """A run keeps the regions' sums of the first realisation alone. These keep every one's, in turn."""
+
+    def add_terms(self, rows, patch, terms, whole):
+        super().add_terms(rows, patch, terms, whole)
+        by_region = vars(self).setdefault("by_region", {})
+        if patch not in by_region:
+            by_region[patch] = Sums(**{name: np.zeros_like(x) for name, x in self.arrays().items()})
+        by_region[patch].add_terms(rows, patch, terms, whole)
+
+    def measurement(self, *arguments):
+        gradient = np.array([self.by_region[region].gradient for region in sorted(self.by_region)])
+        # The first realisation's own sums also hold the noise bias, which all share.
+        each = self.patch_gradient + np.moveaxis(gradient - gradient[:, :, :1], 2, 0)
+        self.patch_gradient = each.reshape(-1, *each.shape[2:])
+        return super().measurement(*arguments)
+
+
 def simulate(name, realisations, seed):
-    """One measurement per realisation. A run keeps the regions' sums of the first alone, so tap the rest."""
+    """One measurement per realisation."""
     recipe, regions = SURVEYS[name]
     forests = mock_forests(recipe, TRUTH, seed=seed, realisations=realisations, continuum_error=0.1)
-    changes, add_terms = {}, Sums.add_terms
-
-    def tapped(sums, rows, region, terms):
-        add_terms(sums, rows, region, terms)
-        change = changes.setdefault(region, np.zeros_like(sums.gradient))
-        z, k = slice(terms.nodes.start, terms.nodes.stop), slice(terms.data.shape[2])
-        change[:, rows, z, k] += np.moveaxis(terms.data - terms.data[..., :1], -1, 0)
-
-    with patch.object(Sums, "add_terms", tapped):
+    with patch.object(survey, "Sums", SumsByRealisation):
         first = survey.measure(forests, BANDS, THETA, regions=regions)
-    change = np.stack([changes[region] for region in sorted(changes)], axis=1)
-    by_region = first.region_gradient + change.reshape(-1, *first.region_gradient.shape)
+    by_region = first.region_gradient.reshape(realisations, *first.region_information.shape)
     np.testing.assert_allclose(
         by_region.sum(axis=1), first.realisations, atol=1e-4 * first.realisations.std()
     )

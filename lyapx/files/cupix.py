@@ -61,8 +61,21 @@ def _band_edges(nodes: Array) -> Array:
 
 
 def _fine_bins(measurement: Measurement, rows: Array) -> tuple[Array, Array, Array, Array]:
-    """For each part that holds pairs: its bin's position in `rows`, its edges in radians, and its weight."""
-    weight = measurement.theta_weight[rows - 1].reshape(len(rows), FINE_BINS, -1).sum(axis=2)
-    edges = np.linspace(measurement.theta_edges[rows - 1], measurement.theta_edges[rows], FINE_BINS + 1).T
-    bins, parts = np.nonzero(weight)
-    return bins, edges[bins, parts], edges[bins, parts + 1], weight[bins, parts] / weight.sum(axis=1)[bins]
+    """For each part that holds pairs: its bin's position in `rows`, its edges in radians, and its weight.
+
+    A part is narrowed on one side, until its centre is the mean angle of its pairs.
+    """
+    n_parts, found = measurement.theta_weight.shape[1], []
+    for position, row in enumerate(rows):
+        low, high = measurement.theta_edges[row - 1 : row + 1]
+        # Px has a cusp at θ = 0, so the first bin keeps all the parts that were measured.
+        count = FINE_BINS if low else n_parts
+        weights, angles = (
+            x[row - 1].reshape(count, -1) for x in (measurement.theta_weight, measurement.theta_mean)
+        )
+        for part in np.flatnonzero(weights.any(axis=1)):
+            mean = np.average(angles[part], weights=weights[part])
+            half = np.abs(low + (high - low) * np.array([part, part + 1]) / count - mean).min()
+            found.append((position, mean - half, mean + half, weights[part].sum() / weights.sum()))
+    bins, lows, highs, shares = np.transpose(found)
+    return bins.astype(int), lows, highs, shares

@@ -40,7 +40,7 @@ def redshift_slices(cross: Spectrum) -> list[Slice]:
     predictor = cross.source.predictor
     fiducial = np.tensordot(predictor.hankel, predictor.evaluate(cross.source.model), axes=1)
     nodes = np.flatnonzero(cross.measured[1:].any(axis=(0, 2)))
-    return [_slice(cross, node, fiducial) for node in nodes]
+    return [_slice(cross, int(node), fiducial) for node in nodes]
 
 
 def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
@@ -48,7 +48,7 @@ def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
     rows = 1 + np.flatnonzero(measured[1:, node].any(axis=1))
     n_k = 1 + np.flatnonzero(measured[rows, node].any(axis=0))[-1]
     chosen = rows, node, slice(n_k)
-    window = np.array([_window(cross, row, node, fiducial[row])[:n_k] for row in rows])
+    window = np.array([_window(cross, int(row), node, fiducial[row])[:n_k] for row in rows])
     scale = measured[chosen] * reciprocal(window.sum(axis=2))
     position = (np.cumsum(measured) - 1).reshape(measured.shape)[chosen]
     covariance = cross.covariance[position[:, :, None], position[:, None, :]]

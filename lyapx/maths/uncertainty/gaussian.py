@@ -41,7 +41,7 @@ class GaussianInflation:
 
         z, k = _band_coordinates(measurement)
         rings, bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
-        self._ring_templates, self._band_templates = _templates(*rings, z, k), _templates(*bands, z, k)
+        self._ring_templates, self._band_templates = _templates(rings, z, k), _templates(bands, z, k)
         self._smoother = _excess_smoother(measurement, z, k)
 
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
@@ -94,8 +94,9 @@ def _band_coordinates(measurement: Measurement) -> tuple[Array, Array]:
     return z.ravel(), k.ravel()
 
 
-def _templates(power: Array, steeper: Array, z: Array, k: Array) -> Array:
+def _templates(models: Array, z: Array, k: Array) -> Array:
     """(4, ..., P) a model, its tilts in z and k∥, and its change with β."""
+    power, steeper = models
     return np.array([power, power * z, power * k, steeper - power])
 
 
