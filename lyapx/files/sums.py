@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
 from lyapx.maths.estimator.sums import Binning, Sums
-from lyapx.maths.units import Array
 
 _UNITS = {
     "gradient": "s/km",
@@ -22,22 +23,26 @@ def sums_folder(directory: Path) -> TileFolder:
 
 
 def write_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning, header: Header) -> None:
-    """The Fisher matrix is stored flat, without the bands that its rows do not measure."""
+    """Only the bands that a row measures are stored, and one triangle of its Fisher matrix."""
     with create(folder.path(key), folder.kind, header) as file:
         file.attrs["key"] = key
         for name, values in sums.arrays().items():
-            stored = values[_measured_elements(binning)] if name == "fisher" else values
-            put(file, name, stored, _UNITS.get(name, ""))
+            put(file, name, values[_stored(name, binning)], _UNITS.get(name, ""))
 
 
 def read_sums(folder: TileFolder, key: str, binning: Binning) -> Sums:
     with open_file(folder.path(key), folder.kind) as file:
         sums = Sums.zeros(binning, file["gradient"].shape[1], len(file["patch_gradient"]))
         for name, values in sums.arrays().items():
-            values[_measured_elements(binning) if name == "fisher" else ...] = file[name][:]
+            values[_stored(name, binning)] = file[name][:]
+    fisher = sums.fisher.reshape(-1, binning.bands.size, binning.bands.size)
+    fisher += np.tril(fisher, -1).mT
     return sums
 
 
-def _measured_elements(binning: Binning) -> Array:
-    measured = binning.measured
-    return (measured[:, :, None] & measured[:, None, :]).reshape(-1, *binning.bands.shape * 2)
+def _stored(name: str, binning: Binning) -> tuple:
+    """The index of the elements of a sum that its file holds."""
+    measured, shape = binning.measured, binning.bands.shape
+    if name == "fisher":
+        return (np.tril(measured[:, :, None] & measured[:, None, :]).reshape(-1, *shape, *shape),)
+    return (..., measured.reshape(-1, *shape)) if "gradient" in name or "patch" in name else (...,)

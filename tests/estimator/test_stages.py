@@ -10,6 +10,7 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
+from lyapx.maths.estimator import subspace
 from lyapx.maths.estimator.survey import measure
 from lyapx.maths.forest import Forest
 from lyapx.stages import pairing, pipeline
@@ -108,6 +109,11 @@ def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch
     )
     assert_same(correlate(config, World()), expected)
     assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)
+
+
+def test_frames_that_are_dropped_from_memory_come_back_the_same(survey, monkeypatch):
+    monkeypatch.setattr(subspace, "FRAME_CACHE_BYTES", 1e5)
+    assert_same(correlate(survey[0], World()), survey[2])
 
 
 def test_a_selection_with_other_positions_equals_a_survey_of_its_own(survey):

@@ -62,7 +62,10 @@ class SubspaceContraction:
 
     def __init__(self, frame: Frame, cells: slice, weight: Array, data: Array, n_k: int) -> None:
         self.frame, self.edges = frame, frame.own.edges[: n_k + 1]
-        functions = frame.own.functions[_shifted(cells, frame.own.cells.start), : self.edges[-1]]
+        shared = slice(max(cells.start, frame.own.cells.start), min(cells.stop, frame.own.cells.stop))
+        inside = _shifted(shared, cells.start)
+        weight, data = weight[inside, inside], data[inside]
+        functions = frame.own.functions[_shifted(shared, frame.own.cells.start), : self.edges[-1]]
         self.strips = list(_projected_strips(functions, weight[:, None], self.edges))
         # Only the blocks on and below the diagonal are ever read.
         self.projected = np.empty((self.edges[-1],) * 2, weight.dtype)

@@ -109,4 +109,4 @@ class Spectra:
 
     def cells(self, members: Array) -> slice:
         """The smallest range of cells that holds all the members."""
-        return slice(int(self.start[members].min()), int((self.start + self.size)[members].max()))
+        return slice(int(self.start[members].min()), int((self.start[members] + self.size[members]).max()))

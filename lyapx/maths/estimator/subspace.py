@@ -5,7 +5,7 @@ node is S_α[A, B] ≈ Q s_α Pᵗ. The orthonormal Q and P are shared by all z 
 several times fewer columns than the stack of eigenmodes from which they are made.
 """
 
-from collections import OrderedDict
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,10 @@ from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.units import Array
 
 # Frames start and end on multiples of this many km/s, so that many forests share each one.
-FRAME_QUANTUM = 5000.0
+FRAME_QUANTUM = 3300.0
+# A forest's outermost cells hold only the last ripples of the interpolation kernel. If the gradient is
+# restored from the whole S, this many may stick out of the frame.
+OVERHANG = 6
 FRAME_CACHE_BYTES = 600e6
 
 
@@ -127,12 +130,14 @@ class Frame:
 
 
 class Frames:
-    """Makes frames on demand, and keeps those used last. A forest's frame depends on that forest alone."""
+    """Makes frames on demand, and keeps those used most. A forest's frame depends on that forest alone."""
 
     def __init__(self, basis: Basis, accuracy: Accuracy) -> None:
         self.basis, self.accuracy = basis, accuracy
         self.quantum = max(8, round(FRAME_QUANTUM / basis.ladder.grid.step))
-        self._frames: OrderedDict[tuple[int, int, int], Frame] = OrderedDict()
+        self.overhang = OVERHANG * accuracy.whole_gradient
+        self._frames: dict[tuple[int, int, int], Frame] = {}
+        self._uses: Counter[tuple[int, int, int]] = Counter()
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -144,13 +149,15 @@ class Frames:
 
     def holding(self, cells: slice, n_terms: int) -> Frame:
         """The frame for a forest with `n_terms` marginalised, whose partners start no earlier."""
+        cells = slice(cells.start + self.overhang, cells.stop - self.overhang)
         start = cells.start // self.quantum * self.quantum
         key = start, min(-(-cells.stop // self.quantum) * self.quantum, self.basis.ladder.grid.size), n_terms
         if key not in self._frames:
             while self.nbytes > FRAME_CACHE_BYTES:
-                self._frames.popitem(last=False)
+                # Every tile runs through the frames in the same order, so the oldest is needed next.
+                del self._frames[min(self._frames, key=self._uses.__getitem__)]
             self._frames[key] = self._make(*key)
-        self._frames.move_to_end(key)
+        self._uses[key] += 1
         return self._frames[key]
 
     def _make(self, start: int, stop: int, n_terms: int) -> Frame:
@@ -158,11 +165,17 @@ class Frames:
         fractions = np.ones(len(bands.k_par))
         if self.accuracy.guards_low_k:
             # Nearly the shortest forest that this frame can hold.
-            cells = stop - start - 3 * self.quantum // 2 - int(ladder.cells_for(np.array(0.0)))
+            cells = (
+                stop
+                - start
+                + 2 * self.overhang
+                - 3 * self.quantum // 2
+                - int(ladder.cells_for(np.array(0.0)))
+            )
             length = max(cells, 4) * ladder.grid.step
             fractions = np.array(
                 [surviving_fraction(bands, k, length, n_terms) for k in range(len(fractions))]
             )
-        partners = slice(max(start - ladder.levels[-1].margin, 0), ladder.grid.size)
+        partners = slice(max(start - self.overhang - ladder.levels[-1].margin, 0), ladder.grid.size)
         knobs = self.accuracy.subspace_tolerance * fractions, self.accuracy.e_min * fractions
         return Frame(self.basis, slice(start, stop), partners, *knobs)
