@@ -41,7 +41,7 @@ class Timing:
 def timed(command: Sequence[object], log: Path, sizes: Sequence[int] = ()) -> Timing:
     """Run to the end. With `sizes`, the command is paused every few seconds to time the yardstick."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
-    samples, start = [], time.monotonic()
+    samples, start, paused = [], time.monotonic(), 0.0
     with log.open("w") as output:
         process = subprocess.Popen(
             list(map(str, command)), stdout=output, stderr=output, env=environment, process_group=0
@@ -52,13 +52,15 @@ def timed(command: Sequence[object], log: Path, sizes: Sequence[int] = ()) -> Ti
                 break
             if len(sizes) and tick % round(10 * SECONDS_BETWEEN_SAMPLES) == 0:
                 os.killpg(process.pid, signal.SIGSTOP)
+                paused -= time.monotonic()
                 samples.append(yardstick(sizes))
+                paused += time.monotonic()
                 os.killpg(process.pid, signal.SIGCONT)
             time.sleep(0.1)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise SystemExit(f"{command} failed:\n{log.read_text()[-2000:]}")
-    cpu, wall = usage.ru_utime + usage.ru_stime, time.monotonic() - start
+    cpu, wall = usage.ru_utime + usage.ru_stime, time.monotonic() - start - paused
     return Timing(cpu, wall, 1024 * usage.ru_maxrss, float(np.mean(samples or [np.nan])))
 
 

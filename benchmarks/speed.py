@@ -22,6 +22,7 @@ from lyapx.maths.theory.cosmology import Cosmology
 
 MOCKS = {
     "boss": "survey = boss\nforests = 3000",
+    "small": "survey = boss\nforests = 1000",
     "desi": "survey = desi\nforests = 6000",
     "matrices": "survey = desi\nforests = 6000\nresolution_matrix = yes",
 }
@@ -134,24 +135,28 @@ def picca_yardsticks(case: Case, picca: Path, rebin: int) -> float:
     return per_pair * all_pairs / case.n_forests / whole.yardstick
 
 
-def unlimited(case: Case) -> None:
+def unlimited(work: Path) -> None:
     """All k∥ bands at all angles."""
-    timed(lyapx("run", case.config, "--stages", "decompose,project"), case.folder / "prepare.log")
-    case.report("correlate with k_par_limit = none", case.run("correlate", "--set", "bins.k_par_limit=none"))
+    case = Case(work, "small")
+    case.run("decompose")
+    settings = "--set", "bins.k_par_limit=none"
+    case.report("k_par_limit = none", case.run("project"), case.run("correlate", *settings))
 
 
-def two_ranks(case: Case) -> None:
+def two_ranks(work: Path) -> None:
     """Wall time on two ranks against one. The machine must be otherwise idle."""
-    timed(lyapx("run", case.config, "--stages", "decompose"), case.folder / "prepare.log")
-    one, two = (case.run("project,correlate", "-n", ranks, sampled=False) for ranks in (1, 2))
+    case = Case(work, "boss")
+    case.run("decompose")
+    one, two = case.run("project,correlate"), case.run("project,correlate", "-n", 2, sampled=False)
+    case.report(f"one command, {disk_bytes(case.out) / case.n_forests / 1e6:.3f} MB each", one)
     print(
-        f"{case.name}: {one.wall:.0f} s on one rank, {two.wall:.0f} s on two: "
-        f"{one.wall / two.wall:.2f} times as fast. CPU {one.cpu:.0f} and {two.cpu:.0f} s"
+        f"  {one.wall:.0f} s on one rank, {two.wall:.0f} s on two: {one.wall / two.wall:.2f} times as fast. "
+        f"CPU {one.cpu:.0f} and {two.cpu:.0f} s"
     )
 
 
 def main() -> None:
-    parts = [*MOCKS, "none", "ranks"]
+    parts = ["boss", "desi", "matrices", "none", "ranks"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument("--picca", type=Path, help="picca_cf.py, in an environment of its own")
@@ -162,7 +167,7 @@ def main() -> None:
         if part in MOCKS:
             main_run(Case(args.work, part), args.picca)
         else:
-            (unlimited if part == "none" else two_ranks)(Case(args.work, "boss"))
+            (unlimited if part == "none" else two_ranks)(args.work)
 
 
 if __name__ == "__main__":
