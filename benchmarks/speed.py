@@ -146,6 +146,7 @@ def unlimited(work: Path) -> None:
 def two_ranks(work: Path) -> None:
     """Wall time on two ranks against one. The machine must be otherwise idle."""
     case = Case(work, "boss")
+    (case.out / "p3d.h5").unlink(missing_ok=True)
     case.run("decompose")
     one, two = case.run("project,correlate"), case.run("project,correlate", "-n", 2, sampled=False)
     case.report(f"one command, {disk_bytes(case.out) / case.n_forests / 1e6:.3f} MB each", one)
