@@ -36,6 +36,15 @@ def config_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def add_px_input(parser: argparse.ArgumentParser) -> None:
+    """Add --input. `args.input` is the path of a px.h5, or None for the run's own."""
+    parser.add_argument(
+        "--input",
+        type=lambda text: Path(text, "px.h5") if Path(text).is_dir() else Path(text),
+        help="a px.h5 or its folder, such as a sum from lyapx-combine; default: the run's",
+    )
+
+
 def execute(action: Callable[[World], object], *, parallel: bool = False) -> int:
     """Call action(world) with one BLAS thread, and return the exit code. A failure stops all ranks.
 

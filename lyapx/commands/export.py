@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from lyapx.commands.common import config_parser, execute
+from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.band_tables import UNIT_SYSTEMS
 from lyapx.files.config import load_config
 from lyapx.maths.inference.grid import AXES
@@ -16,19 +16,14 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--format", choices=export.FORMATS, default="fits", help="default: fits")
     parser.add_argument("--kind", choices=list(AXES), default="px", help="the bands of a table; default: px")
     parser.add_argument("--units", choices=UNIT_SYSTEMS, default="observed", help="default: observed")
-    parser.add_argument(
-        "--input",
-        type=Path,
-        help="a px.h5 or its folder, such as a sum from lyapx-combine; default: the run's",
-    )
+    add_px_input(parser)
     parser.add_argument("-o", "--output", type=Path, help="the folder to fill; default: export/ beside px.h5")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
-        px_path = args.input / "px.h5" if args.input and args.input.is_dir() else args.input
         config = load_config(args.config, args.set)
         paths = export.run(
-            config, args.format, kind=args.kind, units=args.units, px_path=px_path, folder=args.output
+            config, args.format, kind=args.kind, units=args.units, px_path=args.input, folder=args.output
         )
         print(*paths, sep="\n")
 

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from lyapx.commands.common import config_parser, execute
+from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.config import load_config
 from lyapx.stages import fit
 from lyapx.stages.world import World
@@ -11,17 +11,12 @@ from lyapx.stages.world import World
 
 def main(argv: list[str] | None = None) -> int:
     parser = config_parser(__doc__)
-    parser.add_argument(
-        "--input",
-        type=Path,
-        help="a px.h5 or its folder, such as a sum from lyapx-combine; default: the run's",
-    )
+    add_px_input(parser)
     parser.add_argument("-o", "--output", type=Path, help="the file to write; default: fit.h5 beside px.h5")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
-        px_path = args.input / "px.h5" if args.input and args.input.is_dir() else args.input
-        print(fit.run(load_config(args.config, args.set), world, px_path, args.output))
+        print(fit.run(load_config(args.config, args.set), world, args.input, args.output))
 
     return execute(action)
 

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from lyapx.commands.common import config_parser, execute
+from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.config import load_config
 from lyapx.plots.gallery import FIGURES, write_figures
 from lyapx.plots.results import Results
@@ -19,17 +19,12 @@ def main(argv: list[str] | None = None) -> int:
         metavar="FIGURE",
         help=f"draw this figure; repeatable. One of {', '.join(FIGURES)}; default: all",
     )
-    parser.add_argument(
-        "--input",
-        type=Path,
-        help="a px.h5 or its folder, such as a sum from lyapx-combine; default: the run's",
-    )
+    add_px_input(parser)
     parser.add_argument("-o", "--output", type=Path, help="the folder to fill; default: plots/ beside px.h5")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
-        px_path = args.input / "px.h5" if args.input and args.input.is_dir() else args.input
-        results = Results(load_config(args.config, args.set), px_path)
+        results = Results(load_config(args.config, args.set), args.input)
         print(*write_figures(results, args.only or FIGURES, args.output), sep="\n")
 
     return execute(action)
