@@ -1,5 +1,6 @@
 """The files that define cuts and templates: footprints, masks, DLA catalogues and shapes."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.preparation.corrections import Template
 from lyapx.maths.preparation.selection import Selection
 from lyapx.maths.units import Array
+
+log = logging.getLogger("lyapx")
 
 _ABSORBER_COLUMNS = (
     (*ID_NAMES, "ID"),
@@ -43,6 +46,23 @@ def read_selection(config: Config) -> Selection:
         min_transmission=cuts.dla_transmission,
         correct_wings=cuts.dla_correct_wings,
     )
+
+
+def cut_files(config: Config) -> list[Path]:
+    """Every file that the cuts and templates name."""
+    cuts, systematics = config.cuts, config.systematics
+    paths = [cuts.footprint, cuts.mask_file, cuts.dla_catalogue]
+    paths += [*systematics.observed_templates, *systematics.rest_frame_templates]
+    return [path for path in paths if path is not None]
+
+
+def report_cuts(catalogue: Array, config: Config) -> None:
+    """Log what the catalogues of absorbers did to the forests that were kept."""
+    if (path := config.cuts.dla_catalogue) is not None:
+        matched = np.isin(catalogue["id"], read_absorbers(path).id).sum()
+        log.info("DLAs: masked in %d forests", matched)
+        if not matched:
+            log.warning("no ID in %s is that of a forest, so no DLA is masked", path)
 
 
 def _pairs(values: Array | None) -> Array:

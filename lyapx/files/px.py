@@ -61,6 +61,9 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
     for name, units in _BY_BAND.items():
         values = getattr(measurement, name)
         put(group, name, values.reshape(*values.shape[:-1], *measurement.bands.shape), units)
+    group.attrs["fisher_method"] = measurement.fisher_method
+    if measurement.fisher_error is not None:
+        put(group, "fisher_error", measurement.fisher_error)
     window = group.create_group("window")
     for name, units in _WINDOW.items():
         put(window, name, getattr(measurement.window, name), units)
@@ -71,6 +74,8 @@ def load(group: h5py.Group) -> Measurement:
     bands = Bands(group["z"][:], group["k_par"][:])
     return Measurement(
         bands=bands,
+        fisher_method=group.attrs.get("fisher_method", "pairwise"),
+        fisher_error=group["fisher_error"][:] if "fisher_error" in group else None,
         window=Window(bands, **{name: group["window"][name][:] for name in _WINDOW}),
         **{name: group[name][:] for name in _PLAIN},
         **{name: group[name][:].reshape(*group[name].shape[:-2], bands.size) for name in _BY_BAND},

@@ -35,6 +35,9 @@ class Measurement:
         region_information: (regions, T, P), which sums to the diagonal of `fisher`.
         region_centres: (regions, 2) RA and declination in radians.
         realisations: (R, T, P) the gradient of each realisation of a mock. The first is `gradient`.
+        fisher_method: How the Fisher matrix was summed: "pairwise", or from "local" weights.
+        fisher_error: (T,) the rms shift of each row's bands, in σ, that local weights cause in a sample of
+            the survey. NaN in rows that the sample lacks, and None if the sums were pairwise.
     """
 
     bands: Bands
@@ -53,6 +56,8 @@ class Measurement:
     region_information: Array
     region_centres: Array
     realisations: Array
+    fisher_method: str = "pairwise"
+    fisher_error: Array | None = None
 
     @cached_property
     def inverse_fisher(self) -> tuple[Array, Array]:

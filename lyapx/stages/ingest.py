@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
-from lyapx.files.cuts import read_absorbers, read_templates
+from lyapx.files.cuts import cut_files, read_templates, report_cuts
 from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.layouts import TRANSMISSIONS
 from lyapx.files.staging import Staging, checksum
@@ -72,10 +72,7 @@ def input_files(config: Config) -> list[Path]:
     files = find_deltas(config.input.deltas)
     origins = find_origins(files, config).values()
     records = [path for origin in origins for path in (origin.attributes_path, origin.ini_path)]
-    cuts, systematics = config.cuts, config.systematics
-    others = [cuts.footprint, cuts.mask_file, cuts.dla_catalogue]
-    others += [*systematics.observed_templates, *systematics.rest_frame_templates]
-    return [path for path in dict.fromkeys([*files, *records, *others]) if path is not None]
+    return [path for path in dict.fromkeys([*files, *records, *cut_files(config)]) if path is not None]
 
 
 def ingest(config: Config, world: World) -> Survey:
@@ -166,13 +163,9 @@ def _report(catalogue: Array, tally: Tally, n_files: int, config: Config) -> Non
             f"{overlaps} forest(s) cover the same wavelengths as another of their quasar, with other values. "
             "They are taken for separate exposures, whose shared signal makes the Fisher errors too small"
         )
-    if (path := config.cuts.dla_catalogue) is not None:
-        matched = np.isin(catalogue["id"], read_absorbers(path).id).sum()
-        log.info("DLAs: masked in %d forests", matched)
-        if not matched:
-            warnings.append(f"no ID in {path} is that of a forest, so no DLA is masked")
     for warning in warnings:
         log.warning("%s", warning)
+    report_cuts(catalogue, config)
 
 
 def _corrected(survey: Survey, holds_flux: bool, fixes: Corrections, config: Config, world: World) -> Survey:

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
-from lyapx.files.config.sections import data, errors, estimator, inference, mock, slurm
+from lyapx.files.config.sections import cuts, data, errors, estimator, inference, mock, slurm
 
 STAGES = ("decompose", "project", "correlate", "convert")
 
@@ -20,7 +20,7 @@ class Config:
     path: Path | None
     input: data.Input
     output: data.Output
-    cuts: data.Cuts
+    cuts: cuts.Cuts
     systematics: data.Systematics
     bins: estimator.Bins
     weights: estimator.Weights

@@ -9,7 +9,8 @@ from lyapx.maths.bands import Bands
 from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.grid import Grid, Interpolator
 from lyapx.maths.estimator.kernels import fill_lattice
-from lyapx.maths.estimator.response import PixelWindows, response
+from lyapx.maths.estimator.pixel_windows import PixelWindows
+from lyapx.maths.estimator.response import response
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, redshift_of_velocity
 from lyapx.maths.window import spline_weights

@@ -3,89 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import erfc
 
 from lyapx.errors import LyapxError
 from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.grid import WINDOW_MARGIN, Grid, Interpolator
+from lyapx.maths.estimator.pixel_windows import PixelWindows, turn
 from lyapx.maths.estimator.stencil import Stencil
-from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
-
-# A resolution matrix says nothing beyond the pixels' Nyquist frequency. Its window fades out there,
-# around kT = ROLL_OFF with this width, which lengthens the kernel by ROLL_OFF_PIXELS.
-ROLL_OFF, ROLL_OFF_WIDTH, ROLL_OFF_PIXELS = 1.2 * np.pi, 0.1 * np.pi, 6
-# km/s. Wavelengths that were stored in single precision scatter by this much.
-LATTICE_TOLERANCE = 0.2
-
-
-class PixelWindows:
-    """The Fourier windows W_i(k) of a forest's usable pixels: δ_i = W_i(k) exp(ik v_i) for a plane wave.
-
-    W = exp(−k²σ²/2) sin(kT/2)/(kT/2), or Σ_d R[i, d] exp(ik (d − h) T) for a resolution matrix.
-    """
-
-    def __init__(self, forest: Forest) -> None:
-        usable = forest.usable
-        self.velocity = forest.velocity[usable]
-        self.width = forest.pixel_width[usable]
-        self.sigma = np.broadcast_to(forest.resolution, usable.shape)[usable]
-        self.top_hat = self.width * (not forest.resolution_includes_pixel)
-        self.matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[usable]
-
-    def __call__(self, k: Array) -> Array:
-        """(n, len(k)) the windows at k in s/km, in the precision of k."""
-        if self.matrix is None:
-            return self.of_pixel(slice(None), k)
-        phase = np.outer(self.width.astype(k.dtype), k)
-        step = _turn(phase)
-        window = np.zeros_like(step)
-        for diagonal in self.matrix.astype(k.dtype).T[::-1]:
-            window *= step
-            window += diagonal[:, None]
-        window *= _turn(-(self.matrix.shape[1] // 2) * phase)
-        if self._rolls_off(k[-1]):
-            window *= erfc(np.minimum((phase - ROLL_OFF) / ROLL_OFF_WIDTH, 5)) / 2
-        return window
-
-    def of_pixel(self, pixels: int | slice, k: Array) -> Array:
-        """(pixels, len(k)) the Gaussian and top-hat windows of some of them."""
-        gaussian = np.exp(-0.5 * np.minimum(np.outer(self.sigma[pixels].astype(k.dtype), k) ** 2, 60))
-        phase = np.maximum(np.outer(self.top_hat[pixels].astype(k.dtype) / 2, k), 1e-10)
-        return gaussian * np.sin(phase) / phase
-
-    def lattice_sites(self) -> Array | None:
-        """(n,) the pixels' places 0, 1, ... on a regular grid in v, if they all have the same window."""
-        if self.matrix is not None or len(self.velocity) < 2 or np.ptp(self.sigma) > 0:
-            return None
-        offsets = self.velocity - self.velocity[0]
-        sites = np.rint(offsets / self.width.mean()).astype(int)
-        regular = np.abs(offsets - sites * offsets[-1] / sites[-1]).max() < LATTICE_TOLERANCE
-        return sites if regular else None
-
-    def _rolls_off(self, k: float) -> bool:
-        return bool(k * self.width.max() > ROLL_OFF - 3.5 * ROLL_OFF_WIDTH)
-
-    def half_width(self, interpolation: float, k_max: float) -> float:
-        """How far in km/s a window reaches, once convolved with a kernel that reaches `interpolation`."""
-        if self.matrix is None:
-            sigma = self.sigma.max()
-            return max(interpolation + 2 * sigma, 6 * sigma) + self.top_hat.max() / 2
-        pixels = self.matrix.shape[1] // 2 + ROLL_OFF_PIXELS * self._rolls_off(k_max)
-        return interpolation + pixels * self.width.max()
-
-    def envelope(self, k: Array) -> Array:
-        """(len(k),) an upper bound on |W(k)|² of any pixel."""
-        if self.matrix is not None:
-            return np.where(k * self.width.min() < np.pi, 1.0, 0.0)
-        return np.exp(-((k * self.sigma.min()) ** 2)) / np.maximum(1, k * self.top_hat.min() / 2) ** 2
-
-
-def _turn(phase: Array) -> Array:
-    """exp(i phase). NumPy vectorises the real functions, but not the complex one."""
-    value = np.empty(phase.shape, np.result_type(phase, np.complex64))
-    value.real, value.imag = np.cos(phase), np.sin(phase)
-    return value
 
 
 @lru_cache(maxsize=64)
@@ -112,7 +36,7 @@ def response(windows: PixelWindows, grid: Grid, dtype: type) -> Stencil:
     starts = np.floor(position).astype(int) + 1 - width // 2
 
     frequency, taper = _taper(grid.interpolator, length, dtype)
-    shift = _turn(np.outer((starts - position).astype(dtype), frequency))
+    shift = turn(np.outer((starts - position).astype(dtype), frequency))
     spectrum = np.conj(windows(frequency / grid.step)) * taper * shift
     # Sampling on the cells folds what lies beyond their Nyquist frequency back below it.
     folded = spectrum[:, : length // 2 + 1]

@@ -11,7 +11,8 @@ from lyapx.maths.bands import hats
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.fiducial import FiducialSignal, checked_power
 from lyapx.maths.estimator.grid import Level
-from lyapx.maths.estimator.response import PixelWindows, response
+from lyapx.maths.estimator.pixel_windows import PixelWindows
+from lyapx.maths.estimator.response import response
 from lyapx.maths.estimator.spectra import Spectra, coarsening, pack
 from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.forest import Forest

@@ -1,31 +1,16 @@
-"""Where the forests come from, which pixels are kept, and where results go."""
+"""Where the forests come from, how they are corrected, and where results go."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from lyapx.files.config import parsers as parse
-from lyapx.files.config.options import Parser, option
-from lyapx.maths.units import Array
+from lyapx.files.config.options import option
 
 MAX_RESOLUTION = 500.0  # km/s
 
-_REST_FRAME = (500, 3000, "These are rest-frame wavelengths in Å")
-_OBSERVED = (2000, 30_000, "These are observed wavelengths in Å")
 _SIGMA = "This is a Gaussian σ in km/s, c/(2.355 R), and not R or a width in Å"
 _RESOLUTION = parse.checked(parse.number(0, MAX_RESOLUTION, hint=_SIGMA), lambda x: not 0 < x < 2, _SIGMA)
 _FILE = parse.optional(parse.path())
-
-
-def _range(low: float, high: float, hint: str) -> Parser:
-    return parse.optional(parse.numbers(low, high, count=(2, 2), hint=hint))
-
-
-def _ranges(low: float, high: float, hint: str) -> Parser:
-    def in_pairs(values: Array) -> bool:
-        return len(values) % 2 == 0 and bool(all(values[::2] < values[1::2]))
-
-    values = parse.numbers(low, high, increasing=False, hint=hint)
-    return parse.optional(parse.checked(values, in_pairs, "expected pairs: low high, low high, ..."))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,48 +93,6 @@ class Output:
     """Where results go."""
 
     directory: Path = option(None, parse.path(), "The folder for every file that the run writes.")
-
-
-@dataclass(frozen=True, eq=False)
-class Cuts:
-    """Which forests and pixels to keep."""
-
-    rest_frame: Array | None = option(
-        "none", _range(*_REST_FRAME), "Lowest and highest rest-frame wavelength, in Å.", "project"
-    )
-    observed: Array | None = option(
-        "none", _range(*_OBSERVED), "Lowest and highest observed wavelength, in Å.", "project"
-    )
-    z_quasar: Array | None = option(
-        "none", _range(0, 20, "These are redshifts"), "Lowest and highest quasar redshift.", "project"
-    )
-    min_snr: float = option(
-        "0", parse.number(0), "Lowest S/N of a forest: MEANSNR, or else the mean of 1/√noise.", "project"
-    )
-    footprint: Path | None = option(
-        "none", _FILE, "An equatorial HEALPix map in FITS. Forests are kept where it is above 0.", "project"
-    )
-    mask_observed: Array | None = option(
-        "none", _ranges(*_OBSERVED), "Observed ranges to mask, in Å: low high, low high, ...", "project"
-    )
-    mask_rest_frame: Array | None = option(
-        "none", _ranges(*_REST_FRAME), "Rest-frame ranges to mask, likewise.", "project"
-    )
-    mask_file: Path | None = option(
-        "none", _FILE, "More ranges to mask, one a line as for picca: name, low, high, OBS or RF.", "project"
-    )
-    dla_catalogue: Path | None = option(
-        "none", _FILE, "A FITS or text table of quasar ID, absorber redshift and log10 N_HI.", "project"
-    )
-    dla_transmission: float = option(
-        "0.8", parse.positive(0.999), "Pixels where a DLA transmits less than this are masked.", "project"
-    )
-    dla_correct_wings: bool = option(
-        "yes",
-        parse.boolean(),
-        "Divide the other pixels by the DLA's transmission. Set no if that was done before.",
-        "project",
-    )
 
 
 @dataclass(frozen=True, eq=False)
