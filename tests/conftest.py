@@ -17,9 +17,6 @@ os.environ["PATH"] = os.pathsep.join(
     map(str, [Path(sys.executable).parent, CHECKOUT / "bin", os.environ["PATH"]])
 )
 threadpool_limits(1)
-# Spares each command the compiling. Unrelated writers race in numba's cache, so each worker has its own.
-_CACHE = CHECKOUT / ".pytest_cache" / "numba"
-os.environ["NUMBA_CACHE_DIR"] = str(_CACHE / os.environ.get("PYTEST_XDIST_WORKER", "main"))
 
 
 @pytest.fixture(autouse=True)

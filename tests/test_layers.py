@@ -9,7 +9,16 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lyapx"
 
 # Anything else in the package, such as the API and the plots, stands between stages and commands.
-LEVELS = {"errors": 0, "version": 0, "data": 0, "maths": 1, "files": 2, "stages": 3, "commands": 5}
+LEVELS = {
+    "compiling": 0,
+    "errors": 0,
+    "version": 0,
+    "data": 0,
+    "maths": 1,
+    "files": 2,
+    "stages": 3,
+    "commands": 5,
+}
 LOWEST_USER = {"h5py": 2, "fitsio": 2, "configparser": 2, "mpi4py": 3, "argparse": 5}
 
 

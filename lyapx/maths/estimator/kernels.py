@@ -1,14 +1,9 @@
 """The few loops that NumPy cannot run at memory speed."""
 
-import os
-
-import numba
 import numpy as np
 
+from lyapx.compiling import compiled
 from lyapx.maths.units import Array
-
-# numba's disk cache races on shared file systems, so it is used only where the user has placed it.
-compiled = numba.njit(fastmath=True, cache="NUMBA_CACHE_DIR" in os.environ)
 
 
 @compiled
