@@ -1,37 +1,43 @@
-"""The files that define cuts and templates: footprints, masks, DLA catalogues and shapes."""
+"""The files that define cuts and templates: footprints, masks, catalogues and shapes."""
 
 import logging
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files import fits
+from lyapx.files.catalogues import read_absorbers, read_troughs
 from lyapx.files.config import Config
-from lyapx.files.deltas.labels import ID_NAMES
-from lyapx.files.tables import read_cells, read_lines
+from lyapx.files.tables import read_cells, read_lines, refuse_sum_row
 from lyapx.files.text import to_number
-from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.preparation.corrections import Template
 from lyapx.maths.preparation.selection import Selection
 from lyapx.maths.units import Array
 
 log = logging.getLogger("lyapx")
 
-_ABSORBER_COLUMNS = (
-    (*ID_NAMES, "ID"),
-    ("Z_DLA", "ZDLA", "Z_DLA_RSD", "Z"),
-    ("NHI", "NHI_DLA", "N_HI_DLA", "LOG_NHI", "LOGNHI", "N_HI"),
-)
+_FRAMES = {"obs": "obs", "rf": "rf", "rest": "rf", "rf_dla": "rf_dla"}
 
 
 def read_selection(config: Config) -> Selection:
     """The cuts of a config, with their files read."""
     cuts = config.cuts
-    masks = {"obs": _pairs(cuts.mask_observed), "rf": _pairs(cuts.mask_rest_frame)}
+    masks = {"obs": _pairs(cuts.mask_observed), "rf": _pairs(cuts.mask_rest_frame), "rf_dla": _pairs(None)}
     for frame, limits in read_masks(cuts.mask_file) if cuts.mask_file else ():
         masks[frame] = np.vstack([masks[frame], limits])
+    absorbers, troughs = None, None
+    if cuts.dla_catalogue:
+        absorbers = read_absorbers(cuts.dla_catalogue, cuts.dla_columns)
+    if cuts.bal_catalogue:
+        troughs = read_troughs(
+            cuts.bal_catalogue,
+            index=cuts.bal_index,
+            id_column=cuts.bal_id_column,
+            needs_velocities=cuts.bal_action == "mask",
+        )
     return Selection(
         min_pixels=config.input.min_pixels,
         z=(config.bins.z[0], config.bins.z[-1]),
@@ -42,27 +48,52 @@ def read_selection(config: Config) -> Selection:
         rest_frame=cuts.rest_frame,
         observed_masks=masks["obs"],
         rest_masks=masks["rf"],
-        absorbers=read_absorbers(cuts.dla_catalogue) if cuts.dla_catalogue else None,
+        absorber_masks=masks["rf_dla"],
+        absorbers=absorbers,
         min_transmission=cuts.dla_transmission,
         correct_wings=cuts.dla_correct_wings,
+        troughs=troughs,
+        drop_bals=cuts.bal_action == "drop",
     )
 
 
 def cut_files(config: Config) -> list[Path]:
     """Every file that the cuts and templates name."""
     cuts, systematics = config.cuts, config.systematics
-    paths = [cuts.footprint, cuts.mask_file, cuts.dla_catalogue]
+    paths = [cuts.footprint, cuts.mask_file, cuts.dla_catalogue, cuts.bal_catalogue]
     paths += [*systematics.observed_templates, *systematics.rest_frame_templates]
     return [path for path in paths if path is not None]
 
 
-def report_cuts(catalogue: Array, config: Config) -> None:
-    """Log what the catalogues of absorbers did to the forests that were kept."""
-    if (path := config.cuts.dla_catalogue) is not None:
-        matched = np.isin(catalogue["id"], read_absorbers(path).id).sum()
-        log.info("DLAs: masked in %d forests", matched)
-        if not matched:
-            log.warning("no ID in %s is that of a forest, so no DLA is masked", path)
+def report_cuts(masked: Counter[str], config: Config) -> None:
+    """Log what the catalogues did, from the counts that `Selection` keeps."""
+    cuts = config.cuts
+    if masked["DLA at quasar"] > masked["DLA listed"] / 2:
+        raise LyapxError(
+            f"{cuts.dla_catalogue} gives the quasar's own redshift for {masked['DLA at quasar']} of "
+            f"{masked['DLA listed']} forests. It must give the absorber's: see cuts.dla_columns"
+        )
+    for kind, path in (("DLA", cuts.dla_catalogue), ("BAL", cuts.bal_catalogue)):
+        if path is None:
+            continue
+        listed, forests, pixels = (masked[f"{kind} {count}"] for count in ("listed", "forests", "pixels"))
+        log.info(
+            "%ss: listed for %d forests, masked or dropped in %d; those that are kept lost %d pixels",
+            kind,
+            listed,
+            forests,
+            pixels,
+        )
+        if not listed:
+            log.warning(
+                "no ID in %s, apart from the placeholders −1 and 0, is that of a forest, so no %s is masked",
+                path,
+                kind,
+            )
+        elif not forests:
+            log.warning("no %s in %s reaches the pixels of its forest, so none is masked", kind, path)
+    if cuts.mask_file and not cuts.dla_catalogue and "rf_dla" in dict(read_masks(cuts.mask_file)):
+        log.warning("the RF_DLA lines of %s mask nothing without a cuts.dla_catalogue", cuts.mask_file)
 
 
 def _pairs(values: Array | None) -> Array:
@@ -93,8 +124,8 @@ def read_footprint(path: Path) -> Array:
 
 
 def read_masks(path: Path) -> list[tuple[str, list[float]]]:
-    """The frame ("obs" or "rf") and range of each line `[name] low high [OBS|RF]`, as picca writes them."""
-    masks = []
+    """The frame ("obs", "rf" or "rf_dla") and range of each line `[name] low high [frame]`, as in picca."""
+    frames, ranges = [], {}
     for number, line in read_lines(path).items():
         line = line.partition("#")[0]
         if not re.search(r"(?<![a-zA-Z_\d])\d", line):
@@ -103,61 +134,21 @@ def read_masks(path: Path) -> list[tuple[str, list[float]]]:
         if re.search(r"\d[\"']?[\s;]+[\"']?\d", line):
             line = re.sub(r"(?<=\d),(?=\d)", ".", line)
         words = re.findall(r"""[^\s,;|"']+""", line.lower())
-        frame = words.pop() if words[-1] in ("obs", "rf", "rest") else "obs"
+        frame = _FRAMES[words.pop()] if words[-1] in _FRAMES else "obs"
         limits = [value for word in words[-2:] if (value := to_number(word)) is not None]
         if len(limits) != 2 or not 500 <= limits[0] < limits[1] <= 30_000:
             raise LyapxError(
                 f"{path}, line {number}: expected a name (optional), the lowest and highest wavelength in Å, "
-                f"and OBS (the default) or RF; got '{line.strip()[:80]}'"
+                f"and OBS (the default), RF or RF_DLA; got '{line.strip()[:80]}'"
             )
         if frame == "obs" and limits[1] < 2000:
             raise LyapxError(f"{path}, line {number}: {limits[1]:g} Å is not observed. End the line with RF")
-        masks.append(("obs" if frame == "obs" else "rf", limits))
-    if not masks:
+        frames.append(frame)
+        ranges[number] = limits
+    if not ranges:
         raise LyapxError(f"{path} holds no wavelength ranges")
-    return masks
-
-
-def read_absorbers(path: Path) -> Absorbers:
-    """A FITS or text table of quasar ID, absorber redshift and log10 N_HI."""
-    ids, z, log_column = _fits_absorbers(path) if fits.is_fits(path) else _text_absorbers(path)
-    for name, values, low, high in (("redshift", z, 0, 10), ("log10 N_HI", log_column, 15, 24)):
-        if len(bad := values[~((values >= low) & (values <= high))]):
-            raise LyapxError(f"{path}: an absorber's {name} is {bad[0]:g}, outside {low} to {high}")
-    order = np.lexsort((log_column, z, ids))
-    return Absorbers(ids[order].astype(np.int64), z[order].astype(float), log_column[order].astype(float))
-
-
-def _fits_absorbers(path: Path) -> list[Array]:
-    with fits.open_fits(path) as hdus:
-        for hdu in hdus:
-            present = fits.column_names(hdu)
-            names = [next((name for name in group if name in present), "") for group in _ABSORBER_COLUMNS]
-            if all(names):
-                table = fits.columns_of(hdu)
-                ids, z, log_column = (table[name] for name in names)
-                if ids.dtype.kind not in "iu":
-                    raise LyapxError(f"{path}: {names[0]} must hold integers, not {ids.dtype.name}")
-                if z.ndim == 1:
-                    return [ids, z, log_column]
-                # SDSS's quasar catalogue has a row of slots for each quasar, with −1 in the empty ones.
-                return [np.broadcast_to(ids[:, None], z.shape)[z > 0], z[z > 0], log_column[z > 0]]
-    raise LyapxError(f"{path} has no table with the columns {_expected_columns()}")
-
-
-def _text_absorbers(path: Path) -> list[Array]:
-    table = read_cells(path)
-    found = [table.find(*(name.lower() for name in group)) for group in _ABSORBER_COLUMNS]
-    columns = [column for column in found if column is not None]
-    if len(columns) < 3:
-        if table.width != 3 or any(column not in (None, place) for place, column in enumerate(found)):
-            raise LyapxError(f"{path} must have three columns, or a header that names {_expected_columns()}")
-        columns = [0, 1, 2]
-    return [table.integers(columns[0]), table.numbers(columns[1]), table.numbers(columns[2])]
-
-
-def _expected_columns() -> str:
-    return "; ".join(" or ".join(group) for group in _ABSORBER_COLUMNS)
+    refuse_sum_row(path, ranges)
+    return list(zip(frames, ranges.values(), strict=True))
 
 
 def read_templates(config: Config) -> tuple[Template, ...]:

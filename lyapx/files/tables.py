@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,12 @@ from lyapx.maths.units import Array
 _COMMENT = re.compile(r"#|%|//|!")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|[A-Z]+[!?])")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_SUMMARY = re.compile(
+    r"""[\s,;|"']*((grand |sub-?)?totals?|sum|mean|average|median)(?![^\s,;|"':])[\s,;|"':]*[-+.\d]""",
+    re.IGNORECASE,
+)
+# Double precision holds every whole number below this.
+EXACT_IN_DOUBLE = 2**53
 
 
 @dataclass(frozen=True)
@@ -24,20 +31,43 @@ class TextTable:
     Attributes:
         names: Lower-case column names without units, from the last line above the data; may be empty.
         rows: The cells of each data row, by line number. Decimal commas are already points.
+        header: The lines above the data, as they were written.
     """
 
     path: Path
     names: list[str]
     rows: dict[int, list[str]]
+    header: list[str]
 
     @property
     def width(self) -> int:
         """The number of columns."""
         return len(next(iter(self.rows.values())))
 
-    def find(self, *spellings: str) -> int | None:
-        """The index of the column with the first of these lower-case names that is present."""
-        return next((self.names.index(name) for name in spellings if name in self.names), None)
+    def select(self, spellings: Mapping[str, str]) -> Array:
+        """(rows, len(spellings)) the columns whose names match these patterns, or else the first ones."""
+        wanted = ", ".join(spellings)
+        if self.width < len(spellings):
+            raise LyapxError(f"{self.path} has {self.width} column(s), and needs {len(spellings)}: {wanted}")
+        named = [self._find(quantity, pattern) for quantity, pattern in spellings.items()]
+        if None not in named:
+            return np.column_stack([self.numbers(column) for column in named if column is not None])
+        if any(column not in (None, place) for place, column in enumerate(named)):
+            raise LyapxError(f"{self.path}: the columns must be {wanted}; found {', '.join(self.names)}")
+        values = np.column_stack([self.numbers(column) for column in range(len(spellings))])
+        first = values[:, 0]
+        if self.width > len(spellings) and first[0] in (0, 1) and np.all(np.diff(first) == 1):
+            raise LyapxError(f"{self.path}: the first of its {self.width} columns counts the rows. Remove it")
+        return values
+
+    def _find(self, quantity: str, pattern: str) -> int | None:
+        columns = [column for column, name in enumerate(self.names) if re.fullmatch(pattern, name)]
+        # A column with the plain name wins over other spellings.
+        columns = [column for column in columns if self.names[column] == quantity.lower()] or columns
+        if len(columns) > 1:
+            rivals = " and ".join(self.names[column] for column in columns)
+            raise LyapxError(f"{self.path}: the columns {rivals} could each be {quantity}. Keep one")
+        return columns[0] if columns else None
 
     def numbers(self, column: int) -> Array:
         """(rows,) a column of finite floats."""
@@ -48,11 +78,10 @@ class TextTable:
 
     def integers(self, column: int) -> Array:
         """(rows,) a column of exact 64-bit integers."""
-        cells = [row[column].removesuffix(".0").replace("\u2212", "-") for row in self.rows.values()]
-        for index, cell in enumerate(cells):
-            if not re.fullmatch(r"[+-]?\d{1,19}", cell) or abs(int(cell)) >= 2**63:
-                raise self._bad_cell(index, column, "a whole number with all its digits")
-        return np.array([int(cell) for cell in cells], dtype=np.int64)
+        values = [whole_number(row[column]) for row in self.rows.values()]
+        if None in values:
+            raise self._bad_cell(values.index(None), column, "a whole number with all its digits")
+        return np.array(values, dtype=np.int64)
 
     def _bad_cell(self, index: int, column: int, expected: str) -> LyapxError:
         line, row = list(self.rows.items())[index]
@@ -61,30 +90,21 @@ class TextTable:
         )
 
 
-def read_table(path: Path, n_columns: int, names: Sequence[str] = ()) -> Array:
-    """(rows, n_columns) the first columns of a table, or those called `names` if its header has them all."""
-    table = read_cells(path)
-    if table.width < n_columns:
-        raise LyapxError(
-            f"{path} has {table.width} column(s), and needs {n_columns} {' '.join(names)}".strip()
-        )
-    named = [table.names.index(name) for name in names if name in table.names]
-    columns = named if len(named) == n_columns else list(range(n_columns))
-    for column, name in zip(columns, names, strict=False):
-        if name in table.names and table.names.index(name) != column:
-            raise LyapxError(
-                f"{path}: the columns must be {', '.join(names)}; found {', '.join(table.names)}"
-            )
-    values = np.column_stack([table.numbers(column) for column in columns])
-    first = values[:, 0]
-    if (
-        columns is not named
-        and table.width > n_columns
-        and first[0] in (0, 1)
-        and np.all(np.diff(first) == 1)
-    ):
-        raise LyapxError(f"{path}: the first of its {table.width} columns counts the rows. Remove it")
-    return values
+def whole_number(word: str) -> int | None:
+    """The 64-bit integer that a word spells. None also if it is a float that may have lost digits."""
+    word = word.strip().replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?\d{1,19}", word, re.ASCII):
+        return int(word) if abs(int(word)) < 2**63 else None
+    rounded = to_number(word)
+    if rounded is None or not abs(rounded) < 2**63:
+        return None
+    exact = Decimal(word.lower().replace("d", "e"))
+    shows_units_digit = int(exact.as_tuple().exponent) <= 0
+    was_a_large_double = abs(rounded) >= EXACT_IN_DOUBLE and exact in (
+        Decimal(rounded),
+        Decimal(repr(rounded)),
+    )
+    return int(exact) if exact == int(exact) and shows_units_digit and not was_a_large_double else None
 
 
 def read_lines(path: Path) -> dict[int, str]:
@@ -93,7 +113,18 @@ def read_lines(path: Path) -> dict[int, str]:
     for n, line in lines.items():
         if "#" in line and (error := _SPREADSHEET_ERROR.match(line, line.index("#"))):
             raise LyapxError(f"{path}, line {n}: expected a number, got '{error[0]}'")
+        if summary := _SUMMARY.match(line):
+            raise LyapxError(
+                f"{path}, line {n}: '{summary[1]}' marks a summary of other rows. Remove the line"
+            )
     return lines
+
+
+def refuse_sum_row(path: Path, rows: Mapping[int, list[float]]) -> None:
+    """Refuse a last row that is the sum of the others, as a spreadsheet adds it, with no label."""
+    values = np.array(list(rows.values()))
+    if len(values) > 2 and values[-1].any() and np.allclose(values[:-1].sum(axis=0), values[-1], atol=0):
+        raise LyapxError(f"{path}, line {max(rows)}: it is the total of the rows above. Remove the line")
 
 
 def read_cells(path: Path) -> TextTable:
@@ -112,9 +143,17 @@ def read_cells(path: Path) -> TextTable:
     for n, row in rows.items():
         if len(row) != width:
             raise LyapxError(f"{path}, line {n}: {len(row)} column(s), but line {start} has {width}")
-    above = [_names(line, delimiter, margin) for n, line in lines.items() if n < start]
+    header = [line for n, line in lines.items() if n < start]
+    above = [_names(line, delimiter, margin) for line in header]
     names = next((names for names in reversed(above) if len(names) == width), [])
-    return TextTable(path, names, _with_decimal_points(rows, path))
+    rows = _with_decimal_points(rows, path)
+    refuse_sum_row(path, {n: [_number_or_zero(cell) for cell in row] for n, row in rows.items()})
+    return TextTable(path, names, rows, header)
+
+
+def _number_or_zero(cell: str) -> float:
+    value = to_number(cell)
+    return value if value is not None and abs(value) < 1e300 else 0.0
 
 
 def _is_data(line: str) -> bool:
@@ -151,6 +190,8 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _names(line: str, delimiter: str | None, margin: int) -> list[str]:
     line = re.sub(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)", "", line.lstrip("#%/! ")).lower()
+    # CLASS numbers its columns, as in 1:k, and puts their powers outside the brackets.
+    line = re.sub(r"(?<!\w)\d+:|(?<=\s)\^\d", "", line)
     return _split(line, delimiter)[margin:]
 
 

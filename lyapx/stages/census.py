@@ -147,7 +147,7 @@ class _Reader:
                 tally.dropped[reading] += 1
                 continue
             tally.note(reading, path.parent)
-            forest = self._selection(reading.forest, reading.snr)
+            forest = self._selection(reading.forest, reading.snr, tally.found["masked"])
             if isinstance(forest, str):
                 tally.dropped[forest] += 1
                 continue

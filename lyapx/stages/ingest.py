@@ -165,7 +165,7 @@ def _report(catalogue: Array, tally: Tally, n_files: int, config: Config) -> Non
         )
     for warning in warnings:
         log.warning("%s", warning)
-    report_cuts(catalogue, config)
+    report_cuts(tally.found["masked"], config)
 
 
 def _corrected(survey: Survey, holds_flux: bool, fixes: Corrections, config: Config, world: World) -> Survey:

@@ -29,7 +29,7 @@ _FEWEST_FILES, _MOST_TILES_PER_FILE = 8, 8
 def run(config: Config, world: World) -> None:
     """Collective. The files do not depend on the number of ranks."""
     folder, section = MockFolder(_destination(config)), config.mock
-    model = flux_power(config.model)
+    model = flux_power(config.model, warn=world.is_root)
     recipe = _recipe(section)
     with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)

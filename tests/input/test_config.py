@@ -13,7 +13,7 @@ from lyapx.files.config import load_config, parse_config
 from lyapx.files.config.manual import manual
 from lyapx.files.config.options import options_of
 from lyapx.files.config.schema import SECTIONS
-from lyapx.files.tables import read_table
+from lyapx.files.tables import read_cells
 
 MINIMAL = "[input]\ndeltas = Delta\n[output]\ndirectory = out\n"
 KEYS = [f"{name}.{key}" for name, section in SECTIONS.items() for key in options_of(section)]
@@ -146,7 +146,7 @@ def test_any_way_of_saving_gives_the_same_table(tmp_path_factory, rows, delimite
     data = text.replace("\n", line_end).encode(encoding)
     path = tmp_path_factory.getbasetemp() / "table.txt"
     path.write_bytes(gzip.compress(data) if zipped else data)
-    np.testing.assert_array_equal(read_table(path, 3, ("z", "k", "p")), rows)
+    np.testing.assert_array_equal(read_cells(path).select({"z": "z", "k": "k", "P": "p"}), rows)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_any_way_of_saving_gives_the_same_table(tmp_path_factory, rows, delimite
 )
 def test_tables_from_other_tools(tmp_path, text):
     (tmp_path / "table").write_text(text)
-    assert read_table(tmp_path / "table", 2, ("k", "p")).tolist() == [[0.5, 2]]
+    assert read_cells(tmp_path / "table").select({"k": "k", "P": "p"}).tolist() == [[0.5, 2]]
 
 
 @pytest.mark.parametrize(
@@ -168,10 +168,13 @@ def test_tables_from_other_tools(tmp_path, text):
         ("1,2\n#N/A,4\n", "line 2: .*#N/A"),
         ("1;1,234\n", "ambiguous"),
         ("0 0.1 5\n1 0.2 6\n", "counts the rows"),
+        ("k,P\n1,2\n3,5\nTotal,7\n", "line 4: 'Total' marks a summary"),
+        ("1 2\n3 5\n4 7\n", "line 3: it is the total"),
+        ("k P P\n1 2 3\n", "p and p could each be P"),
         ("1 2\0\0\0\n", "not a text file"),
     ],
 )
 def test_bad_tables_are_named(tmp_path, text, message):
     (tmp_path / "table").write_text(text)
     with pytest.raises(LyapxError, match=f"table.*{message}"):
-        read_table(tmp_path / "table", 2, ("k", "p"))
+        read_cells(tmp_path / "table").select({"k": "k", "P": "p"})

@@ -150,6 +150,12 @@ def test_the_weighted_mean_is_removed_at_each_wavelength(tmp_path):
         ("cuts.mask_file", "393 394\n", "line 1: expected"),
         ("cuts.mask_file", "3930 3940\n1120 1125\n", "line 2: .* RF"),
         ("cuts.mask_file", "Ca 3930 3940 AIR\n", "line 1: expected"),
+        (
+            "cuts.mask_file",
+            "Ca 3930 3940\nHg 4355 4362\ntotal 8285 8302\n",
+            "line 3: 'total' marks a summary",
+        ),
+        ("cuts.mask_file", "Ca,3930,3940\nHg,4355,4362\n,8285,8302\n", "line 3: it is the total"),
         ("cuts.mask_file", "# nothing\n", "no wavelength ranges"),
         ("cuts.dla_catalogue", "12 2.3 3e20\n", "log10 N_HI is 3e.20"),
         ("cuts.dla_catalogue", "3.96336E+16 2.3 20.5\n", "all its digits"),

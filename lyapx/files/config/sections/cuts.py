@@ -10,6 +10,11 @@ from lyapx.maths.units import Array
 _REST_FRAME = (500, 3000, "These are rest-frame wavelengths in Å")
 _OBSERVED = (2000, 30_000, "These are observed wavelengths in Å")
 _FILE = parse.optional(parse.path())
+_THREE_NAMES = parse.checked(
+    parse.several(parse.text()),
+    lambda names: len(names) == 3,
+    "expected the names of three columns, such as: TARGETID Z_DLA NHI",
+)
 
 
 def _range(low: float, high: float, hint: str) -> Parser:
@@ -50,10 +55,19 @@ class Cuts:
         "none", _ranges(*_REST_FRAME), "Rest-frame ranges to mask, likewise.", "project"
     )
     mask_file: Path | None = option(
-        "none", _FILE, "More ranges to mask, one a line as for picca: name, low, high, OBS or RF.", "project"
+        "none",
+        _FILE,
+        "More ranges to mask, one a line as for picca: name, low, high, and OBS, RF or RF_DLA.",
+        "project",
     )
     dla_catalogue: Path | None = option(
         "none", _FILE, "A FITS or text table of quasar ID, absorber redshift and log10 N_HI.", "project"
+    )
+    dla_columns: tuple[str, ...] | None = option(
+        "auto",
+        parse.optional(_THREE_NAMES, "auto"),
+        "The names of those three columns, where the table leaves a choice.",
+        "project",
     )
     dla_transmission: float = option(
         "0.8", parse.positive(0.999), "Pixels where a DLA transmits less than this are masked.", "project"
@@ -63,4 +77,22 @@ class Cuts:
         parse.boolean(),
         "Divide the other pixels by the DLA's transmission. Set no if that was done before.",
         "project",
+    )
+    bal_catalogue: Path | None = option(
+        "none", _FILE, "A FITS or text table of quasars, with the C IV troughs of the BALs.", "project"
+    )
+    bal_id_column: str | None = option(
+        "auto",
+        parse.optional(parse.text(), "auto"),
+        "The name of its column of IDs, where the table leaves a choice.",
+        "project",
+    )
+    bal_index: str = option(
+        "ai",
+        parse.choice("ai", "bi"),
+        "What counts as a BAL: AI_CIV, with troughs over 450 km/s wide, or BI_CIV, with those over 2000.",
+        "project",
+    )
+    bal_action: str = option(
+        "mask", parse.choice("mask", "drop"), "Mask the troughs in every line, or drop the quasar.", "project"
     )

@@ -14,6 +14,8 @@ from lyapx.maths.units import Array
 _COEFFICIENTS = tuple(dict.fromkeys(name for names in NONLINEAR_COEFFICIENTS.values() for name in names))
 _PARAMETER = parse.choice(*LINEAR_PARAMETERS, *_COEFFICIENTS)
 _IN_S_PER_KM = "It is in s/km, about 1/100 of its value in h/Mpc"
+# The Ωm for which each table in the package was made. None is the default table.
+PACKAGED_OMEGA_M = {None: 0.27, "planck2018": 0.3152}
 
 
 def _coefficient(meaning: str, *, scale: bool = False) -> Any:
@@ -38,14 +40,19 @@ def _read_priors(typed: str, folder: Path) -> tuple[tuple[str, float, float], ..
 class Model:
     """The flux power spectrum: the truth of a mock, and the starting point of a fit."""
 
-    linear_power: Path | None = option(
+    linear_power: Path | str | None = option(
         "default",
-        parse.optional(parse.path(), "default"),
-        "Table of k [h/Mpc] and P [(Mpc/h)³]. The default comes with the package.",
+        parse.keywords(parse.path(), default=None, planck2018="planck2018"),
+        "The linear power spectrum: the paper's cosmology (default), Planck 2018, or a table of k and P.",
         "convert",
     )
     linear_power_z: float = option("2.25", parse.number(0, 100), "Redshift of that table.", "convert")
-    omega_m: float = option("0.27", parse.positive(1), "Ωm of flat ΛCDM.", "convert")
+    omega_m: float = option(
+        "auto",
+        parse.optional(parse.positive(1), "auto"),
+        "Ωm of flat ΛCDM. auto: 0.3152 with planck2018, and otherwise 0.27.",
+        "convert",
+    )
     nonlinear: str = option(
         "mcdonald2003",
         parse.choice("mcdonald2003", "arinyo2015", "none"),
@@ -74,6 +81,9 @@ class Model:
     b_v: float | None = _coefficient("arinyo2015: its exponent in μ")
 
     def __post_init__(self) -> None:
+        if self.omega_m is None:
+            table = None if isinstance(self.linear_power, Path) else self.linear_power
+            object.__setattr__(self, "omega_m", PACKAGED_OMEGA_M[table])
         for name in _COEFFICIENTS:
             if getattr(self, name) is not None and name not in NONLINEAR_COEFFICIENTS[self.nonlinear]:
                 raise ValueError(f"{name} is not a coefficient of nonlinear = {self.nonlinear}")
