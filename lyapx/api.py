@@ -25,6 +25,7 @@ from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.stages.convert import convert, latest_config, load_source
+from lyapx.stages.freshness import setting_changes
 
 __all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
 
@@ -110,7 +111,5 @@ def _identify(path: Path) -> tuple[Config, str, Path]:
 
 
 def _check_settings(config: Config, path: Path) -> None:
-    recorded = read_header(path, "px").settings
-    for key, value in config.settings("correlate").items():
-        if key != "input.deltas" and recorded.get(key, value) != value:
-            raise LyapxError(f"{path} was made with {key} = {recorded[key]}, not {value}. Run lyapx-run")
+    if changes := setting_changes(read_header(path, "px"), config.settings("correlate")):
+        raise LyapxError(f"{path} was made with other settings: {changes}. Run lyapx-run")

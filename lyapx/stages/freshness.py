@@ -5,11 +5,13 @@ import os
 import textwrap
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Literal
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, parse_config
+from lyapx.files.config.schema import find_option
 from lyapx.files.hdf5 import DamagedFileError, Header, read_header, verify
 from lyapx.stages.provenance import input_checksums, output_path
 from lyapx.stages.world import World
@@ -17,6 +19,7 @@ from lyapx.stages.world import World
 log = logging.getLogger("lyapx")
 
 _DELTAS = "input.deltas"
+_CHECKSUM = "sha256:"
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Freshness:
             verify(path)
         except DamagedFileError as error:
             return State("damaged", str(error))
-        if changes := _setting_changes(header.settings, self._config.settings(stage)):
+        if changes := setting_changes(header, self._config.settings(stage)):
             return State("stale", f"{path} was made with other settings: {changes}")
         if stage == "convert" and self._px_was_replaced(header):
             return State("stale", f"{path} was made from an earlier px.h5")
@@ -104,17 +107,38 @@ def ranks(count: int) -> str:
     return f"{count} rank{'s' * (count != 1)}"
 
 
-def _setting_changes(before: dict[str, str], now: dict[str, str]) -> str:
+def setting_changes(header: Header, now: dict[str, str]) -> str:
+    """How these settings differ from those that made a file, in words. Empty if they mean the same.
+
+    The file may be from an earlier release, which lacked some keys and spelled some values otherwise.
+    """
     changes = []
-    for key in sorted((before.keys() | now.keys()) - {_DELTAS}):
-        old, new = before.get(key, "unset"), now.get(key, "unset")
-        if old == new:
+    unknown = {key for key in header.settings if find_option(key) is None}
+    for key in sorted((now.keys() | unknown) - {_DELTAS}):
+        new = now.get(key, "unset")
+        if header.settings.get(key) == new or (old := _recorded(header, key)) == new:
             continue
-        if old.startswith(("sha256:", '"sha256:')) and new.startswith(("sha256:", '"sha256:')):
+        if _CHECKSUM in old and _CHECKSUM in new:
             changes.append(f"the content of {key} has changed")
         else:
             changes.append(f"{key} was {_short(old)}, and is now {_short(new)}")
     return _first_few(changes)
+
+
+def _recorded(header: Header, key: str) -> str:
+    """A setting of a file, as this release would write it. A key that it predates has its default."""
+    if key not in header.settings:
+        return _parsed(header.config).typed(key)
+    text, option = header.settings[key], find_option(key)
+    if option is None or _CHECKSUM in text:
+        return text
+    try:
+        return option.parser.write(option.parser.read(text, Path()))
+    except ValueError:
+        return text
+
+
+_parsed = lru_cache(maxsize=8)(parse_config)
 
 
 def file_changes(before: dict[str, str], now: dict[str, str]) -> str:

@@ -68,6 +68,12 @@ class Config:
 SECTIONS: dict[str, type] = {name: kind for name, kind in get_type_hints(Config).items() if name != "path"}
 
 
+def find_option(name: str) -> Option | None:
+    """The declaration of a "section.key", or None if there is no such key."""
+    section, _, key = name.partition(".")
+    return options_of(SECTIONS[section]).get(key) if section in SECTIONS else None
+
+
 def _by_content(key: str, value: Any) -> Any:
     if key == "input.deltas":
         return value
