@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,29 @@ from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
 
-# id; ra, dec, z, first and last wavelength; pixels, realisations, bytes per δ, σ values, diagonals,
-# continuum order; whether the grid is linear, and whether σ includes the pixel.
-_HEAD = struct.Struct("<q5d6i2?2x")
+
+class _Head(NamedTuple):
+    """What precedes a forest's arrays. `first` and `last` are wavelengths."""
+
+    id: int
+    ra: float
+    dec: float
+    z_quasar: float
+    first: float
+    last: float
+    n_pixels: int
+    n_realisations: int
+    delta_bytes: int
+    n_sigma: int
+    n_diagonals: int
+    order: int
+    is_linear: bool
+    includes_pixel: bool
+    is_rebinned: bool
+
+
+_HEAD = struct.Struct("<q5d6i3?x")
+_NATIVE_GRID = struct.Struct("<2d")
 
 
 def checksum(data: bytes) -> int:
@@ -28,32 +48,48 @@ def pack(forest: Forest) -> bytes:
     wavelength, delta = forest.wavelength, np.atleast_2d(forest.delta)
     matrix = np.zeros((0, 0)) if forest.resolution_matrix is None else forest.resolution_matrix
     sigma = np.atleast_1d(forest.resolution)
-    order = -1 if forest.continuum_order is None else forest.continuum_order
-    is_linear = abs((wavelength[-1] - wavelength[-2]) / (wavelength[1] - wavelength[0]) - 1) < 1e-7
-    head = _HEAD.pack(
-        *(forest.id, forest.ra, forest.dec, forest.z_quasar, wavelength[0], wavelength[-1]),
-        *(len(wavelength), len(delta), delta.itemsize, len(sigma), matrix.shape[1], order),
-        *(is_linear, forest.resolution_includes_pixel),
+    head = _Head(
+        id=forest.id,
+        ra=forest.ra,
+        dec=forest.dec,
+        z_quasar=forest.z_quasar,
+        first=wavelength[0],
+        last=wavelength[-1],
+        n_pixels=len(wavelength),
+        n_realisations=len(delta),
+        delta_bytes=delta.itemsize,
+        n_sigma=len(sigma),
+        n_diagonals=matrix.shape[1],
+        order=-1 if forest.continuum_order is None else forest.continuum_order,
+        is_linear=abs((wavelength[-1] - wavelength[-2]) / (wavelength[1] - wavelength[0]) - 1) < 1e-7,
+        includes_pixel=forest.resolution_includes_pixel,
+        is_rebinned=forest.native_grid is not None,
     )
+    native_grid = b"" if forest.native_grid is None else _NATIVE_GRID.pack(*forest.native_grid)
     single = (values.astype(np.float32).tobytes() for values in (forest.noise, sigma, matrix))
-    return b"".join([head, delta.tobytes(), *single])
+    return b"".join([_HEAD.pack(*head), native_grid, delta.tobytes(), *single])
 
 
 def unpack(data: bytes) -> Forest:
-    quasar, ra, dec, z, first, last, n, realisations, itemsize, *rest = _HEAD.unpack_from(data)
-    n_sigma, diagonals, order, is_linear, includes_pixel = rest
-    delta = np.frombuffer(data, f"f{itemsize}", n * realisations, _HEAD.size)
-    values = np.frombuffer(data, np.float32, offset=_HEAD.size + delta.nbytes).astype(float)
+    head = _Head(*_HEAD.unpack_from(data))
+    n, first, last = head.n_pixels, head.first, head.last
+    start = _HEAD.size + (_NATIVE_GRID.size if head.is_rebinned else 0)
+    delta = np.frombuffer(data, f"f{head.delta_bytes}", n * head.n_realisations, start)
+    values = np.frombuffer(data, np.float32, offset=start + delta.nbytes).astype(float)
     along = np.arange(n) / (n - 1)
     return Forest(
-        *(quasar, ra, dec, z),
-        wavelength=first + (last - first) * along if is_linear else first * (last / first) ** along,
-        delta=delta.astype(float).reshape((n,) if realisations == 1 else (realisations, n)),
+        id=head.id,
+        ra=head.ra,
+        dec=head.dec,
+        z_quasar=head.z_quasar,
+        wavelength=first + (last - first) * along if head.is_linear else first * (last / first) ** along,
+        delta=delta.astype(float).reshape((n,) if head.n_realisations == 1 else (-1, n)),
         noise=values[:n],
-        resolution=values[n : 2 * n] if n_sigma > 1 else float(values[n]),
-        resolution_includes_pixel=includes_pixel,
-        resolution_matrix=values[n + n_sigma :].reshape(n, diagonals) if diagonals else None,
-        continuum_order=None if order < 0 else order,
+        resolution=values[n : 2 * n] if head.n_sigma > 1 else float(values[n]),
+        resolution_includes_pixel=head.includes_pixel,
+        resolution_matrix=values[n + head.n_sigma :].reshape(n, -1) if head.n_diagonals else None,
+        continuum_order=None if head.order < 0 else head.order,
+        native_grid=_NATIVE_GRID.unpack_from(data, _HEAD.size) if head.is_rebinned else None,
     )
 
 

@@ -26,6 +26,10 @@ class Forest:
             the centre of pixel i + d − h, which may lie beyond the ends. It includes the pixel.
         continuum_order: Order of the polynomial in ln λ to marginalise, or None.
         templates: (n_templates, n) further shapes to marginalise.
+        native_grid: For rebinned spectra, the centre of any one of the original pixels and their constant
+            step, in Å. Each pixel is then the mean of the native pixels whose centres it holds. The
+            resolution is theirs: a matrix's diagonals are one native pixel apart, and it is the native
+            pixel that the matrix or σ includes.
     """
 
     id: int
@@ -40,6 +44,7 @@ class Forest:
     resolution_matrix: Array | None = None
     continuum_order: int | None = None
     templates: Array | None = None
+    native_grid: tuple[float, float] | None = None
 
     @property
     def velocity(self) -> Array:
@@ -55,3 +60,15 @@ class Forest:
     def usable(self) -> Array:
         """(n,) whether each pixel is unmasked."""
         return np.isfinite(self.noise)
+
+    def native_pixels(self) -> tuple[Array, Array, Array]:
+        """(n,) each: the mean wavelength of the native pixels in each pixel, their number and step in Å."""
+        width = np.gradient(self.wavelength)
+        if self.native_grid is None:
+            return self.wavelength, np.ones(len(width), int), width
+        origin, step = self.native_grid
+        between = (self.wavelength[:-1] + self.wavelength[1:]) / 2
+        edges = np.r_[self.wavelength[0] - width[0] / 2, between, self.wavelength[-1] + width[-1] / 2]
+        first = np.ceil((edges - origin) / step)
+        count = np.maximum(np.diff(first), 1).astype(int)
+        return origin + step * (first[:-1] + (count - 1) / 2), count, np.full(len(width), step)

@@ -14,7 +14,7 @@ from lyapx.files.config import Config
 from lyapx.maths.forest import Forest
 from lyapx.maths.mocks.sight_lines import SightLines
 from lyapx.maths.mocks.spectrograph import highest_wavenumber
-from lyapx.maths.units import Array
+from lyapx.maths.units import SPEED_OF_LIGHT, Array
 from lyapx.stages.ingest import Survey, ingest
 from lyapx.stages.world import World
 
@@ -54,7 +54,9 @@ def _sight_lines(survey: Survey, world: World) -> SightLines:
     catalogue, k_max = survey.catalogue, 0.0
     for first in world.share(range(0, len(catalogue), _FORESTS_AT_ONCE)):
         for forest in survey.load(np.arange(first, min(first + _FORESTS_AT_ONCE, len(catalogue)))):
-            k_max = max(k_max, highest_wavenumber(float(np.min(forest.resolution)), forest.pixel_width.min()))
+            wavelength, _, step = forest.native_pixels()
+            width = SPEED_OF_LIGHT * np.min(step / wavelength)
+            k_max = max(k_max, highest_wavenumber(float(np.min(forest.resolution)), width))
     vectors = healpy.ang2vec(np.pi / 2 - catalogue["dec"], catalogue["ra"])
     return SightLines(
         vectors, catalogue["v_first"].min(), catalogue["v_last"].max(), max(world.allgather(k_max))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import erfc
 
 from lyapx.maths.forest import Forest
-from lyapx.maths.units import Array
+from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
 
 # A resolution matrix says nothing beyond the pixels' Nyquist frequency. Its window fades out there,
 # around kT = ROLL_OFF with this width, which lengthens the kernel by ROLL_OFF_PIXELS.
@@ -17,21 +17,31 @@ class PixelWindows:
     """The Fourier windows W_i(k) of a forest's usable pixels: δ_i = W_i(k) exp(ik v_i) for a plane wave.
 
     W = exp(−k²σ²/2) sin(kT/2)/(kT/2), or Σ_d R[i, d] exp(ik (d − h) T) for a resolution matrix.
+    T is the width of a native pixel. The mean of m of them has the further factor sin(mkT/2)/(m sin(kT/2)).
+
+    Attributes:
+        velocity: (n,) v_i in km/s. For a rebinned pixel, the mean of its native pixels.
+        width, native_width: (n,) of a pixel, and T, in km/s. They are equal unless the forest is rebinned.
+        count: (n,) m.
+        rebinned: Whether the forest has a native grid.
     """
 
     def __init__(self, forest: Forest) -> None:
         usable = forest.usable
-        self.velocity = forest.velocity[usable]
-        self.width = forest.pixel_width[usable]
+        wavelength, self.count, step = (values[usable] for values in forest.native_pixels())
+        self.rebinned = forest.native_grid is not None
+        self.velocity = velocity_of_wavelength(wavelength)
+        self.native_width = SPEED_OF_LIGHT * step / wavelength
+        self.width = forest.pixel_width[usable] if self.rebinned else self.native_width
         self.sigma = np.broadcast_to(forest.resolution, usable.shape)[usable]
-        self.top_hat = self.width * (not forest.resolution_includes_pixel)
+        self.top_hat = np.where(forest.resolution_includes_pixel, 0.0, self.native_width)
         self.matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[usable]
 
     def __call__(self, k: Array) -> Array:
         """(n, len(k)) the windows at k in s/km, in the precision of k."""
         if self.matrix is None:
             return self.of_pixel(slice(None), k)
-        phase = np.outer(self.width.astype(k.dtype), k)
+        phase = np.outer(self.native_width.astype(k.dtype), k)
         step = turn(phase)
         window = np.zeros_like(step)
         for diagonal in self.matrix.astype(k.dtype).T[::-1]:
@@ -40,17 +50,27 @@ class PixelWindows:
         window *= turn(-(self.matrix.shape[1] // 2) * phase)
         if self._rolls_off(k[-1]):
             window *= erfc(np.minimum((phase - ROLL_OFF) / ROLL_OFF_WIDTH, 5)) / 2
-        return window
+        return window * self._rebinning(slice(None), k) if self.rebinned else window
 
     def of_pixel(self, pixels: int | slice, k: Array) -> Array:
-        """(pixels, len(k)) the Gaussian and top-hat windows of some of them."""
+        """(pixels, len(k)) the windows of some of them, if there is no matrix."""
         gaussian = np.exp(-0.5 * np.minimum(np.outer(self.sigma[pixels].astype(k.dtype), k) ** 2, 60))
         phase = np.maximum(np.outer(self.top_hat[pixels].astype(k.dtype) / 2, k), 1e-10)
-        return gaussian * np.sin(phase) / phase
+        window = gaussian * np.sin(phase) / phase
+        return window * self._rebinning(pixels, k) if self.rebinned else window
+
+    def _rebinning(self, pixels: int | slice, k: Array) -> Array:
+        """(pixels, len(k)) the window of the mean of m native pixels."""
+        count = np.reshape(self.count[pixels], (-1, 1))
+        phase = np.outer(self.native_width[pixels] / 2, k)
+        sine = np.sin(phase)
+        at_pole = np.abs(sine) < 1e-6
+        above = np.where(at_pole, np.cos(count * phase), np.sin(count * phase))
+        return (above / np.where(at_pole, np.cos(phase), count * sine)).astype(k.dtype)
 
     def lattice_sites(self) -> Array | None:
         """(n,) the pixels' places 0, 1, ... on a regular grid in v, if they all have the same window."""
-        if self.matrix is not None or len(self.velocity) < 2 or np.ptp(self.sigma) > 0:
+        if self.matrix is not None or self.rebinned or len(self.velocity) < 2 or np.ptp(self.sigma) > 0:
             return None
         offsets = self.velocity - self.velocity[0]
         sites = np.rint(offsets / self.width.mean()).astype(int)
@@ -58,20 +78,21 @@ class PixelWindows:
         return sites if regular else None
 
     def _rolls_off(self, k: float) -> bool:
-        return bool(k * self.width.max() > ROLL_OFF - 3.5 * ROLL_OFF_WIDTH)
+        return bool(k * self.native_width.max() > ROLL_OFF - 3.5 * ROLL_OFF_WIDTH)
 
     def half_width(self, interpolation: float, k_max: float) -> float:
         """How far in km/s a window reaches, once convolved with a kernel that reaches `interpolation`."""
+        spread = ((self.count - 1) * self.native_width).max() / 2
         if self.matrix is None:
             sigma = self.sigma.max()
-            return max(interpolation + 2 * sigma, 6 * sigma) + self.top_hat.max() / 2
+            return max(interpolation + 2 * sigma, 6 * sigma) + self.top_hat.max() / 2 + spread
         pixels = self.matrix.shape[1] // 2 + ROLL_OFF_PIXELS * self._rolls_off(k_max)
-        return interpolation + pixels * self.width.max()
+        return interpolation + pixels * self.native_width.max() + spread
 
     def envelope(self, k: Array) -> Array:
         """(len(k),) an upper bound on |W(k)|² of any pixel."""
         if self.matrix is not None:
-            return np.where(k * self.width.min() < np.pi, 1.0, 0.0)
+            return np.where(k * self.native_width.min() < np.pi, 1.0, 0.0)
         return np.exp(-((k * self.sigma.min()) ** 2)) / np.maximum(1, k * self.top_hat.min() / 2) ** 2
 
 

@@ -61,4 +61,8 @@ def _checked(forest: Forest) -> Forest:
     matrix = np.asarray(forest.resolution_matrix).shape
     if matrix and (len(matrix) != 2 or matrix[0] != n or matrix[1] % 2 == 0):
         raise ValueError(f"resolution_matrix must have the shape ({n}, 2h + 1); got {matrix}")
+    if forest.native_grid is not None:
+        grid = np.asarray(forest.native_grid, dtype=float)
+        if grid.shape != (2,) or not np.isfinite(grid).all() or not 0 < grid[1] < 1.01 * steps[0].max():
+            raise ValueError(f"native_grid is a wavelength and a step below the pixels', in Å; got {grid}")
     return replace(forest, wavelength=wavelength, delta=delta, noise=np.broadcast_to(noise, n).copy())

@@ -1,5 +1,7 @@
 """From the field along a sight line to the pixels of a forest."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft, sparse
 from scipy.special import erfc, ndtr
@@ -28,6 +30,7 @@ class Spectrograph:
 
     def __init__(self, forest: Forest, k_par: Array, grid: Array) -> None:
         self._n_cells, step = len(grid), grid[1] - grid[0]
+        forest, rebinning = _before_rebinning(forest)
         velocity, width, matrix = forest.velocity, forest.pixel_width, forest.resolution_matrix
         if matrix is None:
             variance = np.broadcast_to(np.square(forest.resolution), velocity.shape)
@@ -43,6 +46,8 @@ class Spectrograph:
             centres = _extended(velocity, matrix.shape[1] // 2) - grid[0]
             samples = _kernels(centres, np.full(len(centres), step), None, step, len(grid))
             self._pixels = _banded(matrix, np.arange(len(matrix)), len(centres)) @ samples
+        if rebinning is not None:
+            self._pixels = rebinning @ self._pixels
         self._window = (window * np.exp(0.5 * (k_par * step) ** 2)).astype(np.float32)
 
     def observe(self, coefficients: Array, weights: Array) -> Array:
@@ -56,6 +61,27 @@ def continuum_shapes(forest: Forest) -> Array:
     velocity = forest.velocity
     order = 1 if forest.continuum_order is None else forest.continuum_order
     return np.polynomial.legendre.legvander(2 * (velocity - velocity[0]) / np.ptp(velocity) - 1, order).T
+
+
+def _before_rebinning(forest: Forest) -> tuple[Forest, sparse.csr_array | None]:
+    """The wavelengths and resolution of the native pixels, and the matrix that averages those pixels."""
+    if forest.native_grid is None:
+        return forest, None
+    centre, count, step = forest.native_pixels()
+    first = centre - step * (count - 1) / 2
+    starts = np.rint((first - first[0]) / step).astype(int)
+    native = np.arange(starts[-1] + count[-1])
+    owner = starts.searchsorted(native, side="right") - 1
+    sigma, matrix = np.broadcast_to(forest.resolution, count.shape), forest.resolution_matrix
+    unbinned = replace(
+        forest,
+        wavelength=first[0] + step[0] * native,
+        resolution=sigma[owner],
+        resolution_matrix=None if matrix is None else matrix[owner],
+        native_grid=None,
+    )
+    shares = (1 / count[owner]).astype(np.float32)
+    return unbinned, sparse.csr_array((shares, (owner, native)), shape=(len(count), len(native)))
 
 
 def _kernels(
