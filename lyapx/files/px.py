@@ -11,6 +11,7 @@ from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.window import Window
 
 _PLAIN = {
@@ -33,6 +34,19 @@ _BY_BAND = {
     "realisations": "s/km",
 }
 _WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
+_SKY = {
+    "weight": "",
+    "length": "km/s",
+    "depth_squared": "",
+    "neighbours": "rad^-2",
+    "same_region": "",
+    "pairs": "rad^-2",
+    "deep_pairs": "rad^-2",
+    "bystanders": "rad^-4",
+    "spokes": "rad^-4",
+    "triangles": "rad^-4",
+    "quadrangles": "rad^-6",
+}
 
 
 def write_px(
@@ -67,6 +81,13 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
     window = group.create_group("window")
     for name, units in _WINDOW.items():
         put(window, name, getattr(measurement.window, name), units)
+    if measurement.sky is not None:
+        sky = group.create_group("sky")
+        sky.attrs["copies"] = measurement.sky.copies
+        for name, units in _SKY.items():
+            put(sky, name, getattr(measurement.sky, name), units)
+    for number, part in enumerate(measurement.parts):
+        store(group.create_group(f"parts/{number}"), part)
 
 
 def load(group: h5py.Group) -> Measurement:
@@ -76,7 +97,13 @@ def load(group: h5py.Group) -> Measurement:
         bands=bands,
         fisher_method=group.attrs.get("fisher_method", "pairwise"),
         fisher_error=group["fisher_error"][:] if "fisher_error" in group else None,
+        sky=_load_sky(group["sky"]) if "sky" in group else None,
+        parts=tuple(load(group[f"parts/{number}"]) for number in range(len(group.get("parts", ())))),
         window=Window(bands, **{name: group["window"][name][:] for name in _WINDOW}),
         **{name: group[name][:] for name in _PLAIN},
         **{name: group[name][:].reshape(*group[name].shape[:-2], bands.size) for name in _BY_BAND},
     )
+
+
+def _load_sky(group: h5py.Group) -> SkyStatistics:
+    return SkyStatistics(copies=int(group.attrs["copies"]), **{name: group[name][:] for name in _SKY})

@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapx.maths.bands import Bands
 from lyapx.maths.linalg import pseudo_inverse
+from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
 
@@ -38,6 +39,8 @@ class Measurement:
         fisher_method: How the Fisher matrix was summed: "pairwise", or from "local" weights.
         fisher_error: (T,) the rms shift of each row's bands, in σ, that local weights cause in a sample of
             the survey. NaN in rows that the sample lacks, and None if the sums were pairwise.
+        sky: How the forests' weight is spread on the sky. Without it, the covariance takes it as uniform.
+        parts: For a sum of independent surveys, each of them, about its own fiducial.
     """
 
     bands: Bands
@@ -58,12 +61,20 @@ class Measurement:
     realisations: Array
     fisher_method: str = "pairwise"
     fisher_error: Array | None = None
+    sky: SkyStatistics | None = None
+    parts: tuple["Measurement", ...] = ()
 
     @cached_property
     def inverse_fisher(self) -> tuple[Array, Array]:
         """A generalised F⁻¹ of each row (T, P, P), and (T, P) whether each band is measured."""
         inverses, measured = zip(*(pseudo_inverse(block) for block in self.fisher), strict=True)
         return np.array(inverses), np.array(measured)
+
+    def gradient_about(self, fiducial_p1d: Array) -> Array:
+        """(T, P) the gradient of the same likelihood at another fiducial P1D, on the window's grid."""
+        gradient = self.gradient.copy()
+        gradient[0] -= self.fisher[0] @ self.window.project(fiducial_p1d - self.fiducial_p1d)
+        return gradient
 
     def on_nodes(self, values: Array) -> Array:
         """Reshape (T, P) to (T, N_z, N_k), with NaN in the bands that are not measured."""

@@ -13,7 +13,8 @@ from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance
 from lyapx.maths.uncertainty.gaussian import GaussianInflation
 from lyapx.maths.uncertainty.regions import split_regions
-from lyapx.maths.uncertainty.sight_lines import Modes, SightLines, ring_angles
+from lyapx.maths.uncertainty.sight_lines import RadialModes, ring_angles
+from lyapx.maths.uncertainty.uniform_sky import UniformSky
 
 EDGES = np.array([0, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.016, 0.025])
 
@@ -39,8 +40,8 @@ class OneMode:
     def analytic(self, chosen):
         marks, weight = self.marks[:, chosen][:, :, chosen], self.weight[chosen]
         scalars = weight.sum() / self.area, weight @ weight / weight.sum(), 1.0
-        lines = SightLines(EDGES, np.r_[len(weight), marks[1:].sum(axis=(1, 2)) / 2])
-        return lines, Modes(self.px[None], *np.reshape(scalars, (3, 1, 1)))
+        lines = UniformSky(EDGES, np.r_[len(weight), marks[1:].sum(axis=(1, 2)) / 2])
+        return lines, RadialModes(self.px[None], *np.reshape(scalars, (3, 1, 1)))
 
     def exact(self, first, second):
         """Tr[A U B U] / 2 for two stacks of marks."""

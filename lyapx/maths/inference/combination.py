@@ -40,14 +40,20 @@ def add_realisations(measurement: Measurement) -> Measurement:
 
 
 def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measurement:
-    """Add independent measurements, and the realisations within each, about the first one's fiducial."""
+    """Add independent measurements, and the realisations within each, about the first one's fiducial.
+
+    Each has a covariance of its own, so the sum keeps them as its `parts`.
+    """
     first = measurements[0]
     for i, (measurement, name) in enumerate(zip(measurements, names, strict=True)):
         check_same_bins(first, measurement, name)
         for earlier, earlier_name in zip(measurements[:i], names, strict=False):
             if is_repeat(earlier, measurement):
                 raise LyapxError(f"{name} holds the same data as {earlier_name}, which would count twice")
-    parts = [_about(add_realisations(measurement), first) for measurement in measurements]
+    surveys = [part for each in measurements for part in each.parts or [add_realisations(each)]]
+    if len(surveys) == 1:
+        return surveys[0]
+    parts = [_about(survey, first) for survey in surveys]
 
     def total(name: str) -> Array:
         return reduce(np.add, (getattr(part, name) for part in parts))
@@ -70,6 +76,8 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         region_information=joined("region_information"),
         region_centres=joined("region_centres"),
         realisations=total("gradient")[None],
+        sky=None,
+        parts=tuple(surveys),
     )
 
 
@@ -87,7 +95,7 @@ def _with_gradient(measurement: Measurement, gradient: Array, count: int) -> Mea
 
     Only the first realisation has sums by region. Their scatter, times √count, stands for that of all.
     """
-    information = measurement.region_information
+    information, sky = measurement.region_information, measurement.sky
     share = information * reciprocal(information.sum(axis=0))
     scatter = measurement.region_gradient - share * measurement.gradient
     return replace(
@@ -100,15 +108,13 @@ def _with_gradient(measurement: Measurement, gradient: Array, count: int) -> Mea
         region_gradient=share * gradient + np.sqrt(count) * scatter,
         region_information=count * information,
         realisations=gradient[None],
+        sky=sky if sky is None else replace(sky, copies=count * sky.copies),
     )
 
 
 def _about(measurement: Measurement, reference: Measurement) -> Measurement:
     """The same likelihood, expanded about the fiducial P1D of another measurement."""
-    step = np.zeros_like(measurement.gradient)
-    step[0] = measurement.fisher[0] @ measurement.window.project(
-        reference.fiducial_p1d - measurement.fiducial_p1d
-    )
+    step = measurement.gradient - measurement.gradient_about(reference.fiducial_p1d)
     information = measurement.region_information
     return replace(
         measurement,

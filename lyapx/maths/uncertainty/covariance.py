@@ -56,6 +56,8 @@ def estimator_covariance(
     n_rows, n_bands = measurement.gradient.shape
     if kind == "fisher":
         inflation = np.tile(np.eye(n_rows), (n_bands, 1, 1))
+    elif kind == "gaussian" and measurement.parts:
+        inflation = gaussian_expectation(measurement, model, amplitudes)[0]
     elif kind == "gaussian":
         inflation = GaussianInflation(measurement, model)(measurement.gradient, amplitudes=amplitudes)
     else:

@@ -4,16 +4,21 @@ Each band is treated as a set of radial modes in which a forest is one number. T
 the measurement's own sums, and the power from a model that is first scaled to the data.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from lyapx.maths.bands import padded_nodes
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import matrix_power, restricted
-from lyapx.maths.uncertainty.sight_lines import Modes, SightLines, ring_angles
+from lyapx.maths.uncertainty.measured_sky import MeasuredSky
+from lyapx.maths.uncertainty.sight_lines import RadialModes, outer, ring_angles
+from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
+from lyapx.maths.uncertainty.uniform_sky import UniformSky
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
 
@@ -25,6 +30,8 @@ K_SMOOTH = 1e-3  # s/km
 PX_PRIOR = np.array([1.0, 0.5, 0.3, 0.5])
 P1D_PRIOR = 0.3
 MIN_EXCESS = -0.999  # forests cannot have negative power
+# A band's weight comes from the Fisher matrix of its pairs once it has many more than this.
+FEW_PAIRS = 30
 
 
 class GaussianInflation:
@@ -33,10 +40,9 @@ class GaussianInflation:
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
         self._measurement = measurement
         self._live = np.einsum("taa->ta", measurement.fisher) > 0
-        self._sight_lines = SightLines(measurement.theta_edges, measurement.n_pairs)
+        self._sky, density = _sky_and_density(measurement)
+        self._density = np.clip(density, 0, None)
         per_trace = 2 * reciprocal(measurement.trace)
-        pair_weight = _mean_pair_fisher(measurement).sum(axis=1)
-        self._density = np.clip(self._sight_lines.pair_density * pair_weight * per_trace, 0, None)
         self._weight = np.clip(measurement.fisher[0].sum(axis=1) * per_trace, 0, None)
 
         z, k = _band_coordinates(measurement)
@@ -47,7 +53,7 @@ class GaussianInflation:
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
         """X, or with `n_regions` the part of it that does not cross their borders."""
         modes = self._modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
-        return matrix_power(restricted(self._sight_lines.inflation(modes, n_regions), self._live), 1)
+        return matrix_power(restricted(self._sky.inflation(modes, n_regions), self._live), 1)
 
     def amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
@@ -64,16 +70,31 @@ class GaussianInflation:
     def shared_with(self, other: "GaussianInflation", amplitudes: Array) -> Array:
         """(P, T, T) the part of X between this survey and one of other forests on the same sky."""
         ours, theirs = (each._modes(each._measurement.gradient, amplitudes) for each in (self, other))
-        return self._sight_lines.shared(ours, theirs) * (self._live.T[:, :, None] & other._live.T[:, None, :])
+        if isinstance(self._sky, UniformSky):
+            shared = self._sky.shared(ours, theirs)
+        else:
+            assert isinstance(other._sky, MeasuredSky), "both halves of a survey come from one estimator"
+            shared = self._sky.shared(ours, other._sky, theirs)
+        return shared * (self._live.T[:, :, None] & other._live.T[:, None, :])
 
-    def shuffled(self, gradient: Array) -> tuple[Array, Array]:
-        """The mean Px (P,) in km/s of every θ bin, and X, once the forests' positions are permuted."""
-        return self._sight_lines.shuffled(self._modes(gradient, self.amplitudes(gradient)))
+    def shuffled(self, gradient: Array, n_pairs: Array) -> tuple[Array, Array]:
+        """The mean Px (P,) in km/s of every θ bin, and X, once permuted positions give `n_pairs` (T,)."""
+        return self._sky.shuffled(self._modes(gradient, self.amplitudes(gradient)), n_pairs)
 
-    def _modes(self, gradient: Array, amplitudes: Array) -> Modes:
+    def _modes(self, gradient: Array, amplitudes: Array) -> RadialModes:
         px = np.tensordot(amplitudes, self._ring_templates, axes=1)
         own = 1 + np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
-        return Modes(px.T, self._density[:, None], self._weight[:, None], own[:, None])
+        return RadialModes(px.T, self._density[:, None], self._weight[:, None], own[:, None])
+
+
+def sum_of_parts(measurement: Measurement, inflations: Sequence[Array]) -> Array:
+    """(P, T, T) X of a sum's gradient from those of its parts, each by its share of the information."""
+    whole = np.einsum("taa->ta", measurement.fisher)
+    total = np.zeros_like(inflations[0])
+    for part, inflation in zip(measurement.parts, inflations, strict=True):
+        root = np.sqrt(np.clip(np.einsum("taa->ta", part.fisher) * reciprocal(whole), 0, None)).T
+        total += outer(root, root) * inflation
+    return restricted(total, whole > 0)
 
 
 @lru_cache(maxsize=4)
@@ -100,16 +121,54 @@ def _templates(models: Array, z: Array, k: Array) -> Array:
     return np.array([power, power * z, power * k, steeper - power])
 
 
-def _mean_pair_fisher(measurement: Measurement) -> Array:
-    """(P, P) the Fisher matrix of an average pair, each element from the rows that measure it in full."""
+def _sky_and_density(measurement: Measurement) -> tuple[MeasuredSky | UniformSky, Array]:
+    """The survey's geometry, and (P,) the density of weight in each band, as RadialModes defines it."""
+    edges, n_pairs = measurement.theta_edges, measurement.n_pairs
+    if measurement.sky is None:
+        uniform = UniformSky(edges, n_pairs)
+        per_pair = _fisher_per_pair(measurement, n_pairs[1:, None])
+        return uniform, uniform.pair_density * per_pair * 2 * reciprocal(measurement.trace)
+    measured = MeasuredSky(measurement.sky, edges, n_pairs, np.einsum("taa->ta", measurement.fisher))
+    return measured, _total_weight(measurement, measurement.sky, measured.pairs)
+
+
+def _total_weight(measurement: Measurement, sky: SkyStatistics, pairs: Array) -> Array:
+    """(P,) Σ w over the forests in s/km, given the density of their `pairs` (N_z, T − 1).
+
+    A band of M radial modes has the trace M Σ w, and its pairs the Fisher matrix M Σ w_I w_J. Their ratio
+    needs no M, which the continuum reduces at low k∥. With few pairs, M comes from the band's widths.
+    """
     bands = measurement.bands
-    total, count = np.zeros((2, bands.size, bands.size))
-    for row, n_k in enumerate(measurement.n_bands[1:], start=1):
-        # A row that stops early may filter the modes of its last band.
-        kept = bands.first(n_k if n_k == len(bands.k_par) else n_k - 1)
-        total += np.outer(kept, kept) * measurement.fisher[row]
-        count += np.outer(kept, kept) * measurement.n_pairs[row]
-    return total * reciprocal(count)
+    n_k, knots = len(bands.k_par), padded_nodes(bands.k_par)
+    # ∫ dk∥ hat / 2π, over both signs of k∥.
+    widths = (knots[2:] - np.maximum(knots[:-2], 0)) / (2 * np.pi)
+    from_widths = measurement.trace * reciprocal(sky.copies * np.outer(sky.length, widths).ravel())
+
+    # The estimator adds the pairs' rough weights over redshift. This shares them out again.
+    by_z = sky.weight[:, None] ** 2 * pairs
+    by_z = by_z * reciprocal(by_z.sum(axis=0))
+    rough = by_z * measurement.theta_weight.sum(axis=1) * reciprocal(sky.copies * sky.weight[:, None] ** 2)
+    from_pairs = _fisher_per_pair(measurement, np.repeat(rough.T, n_k, axis=1)) * reciprocal(
+        measurement.trace
+    )
+
+    counts = np.repeat((by_z * measurement.n_pairs[1:]).T, n_k, axis=1) / sky.copies
+    count = np.sum(counts * _measured_in_full(measurement), axis=0)
+    return (count * from_pairs + FEW_PAIRS * from_widths) / (count + FEW_PAIRS)
+
+
+def _measured_in_full(measurement: Measurement) -> Array:
+    """(T − 1, P) the bands of each θ bin, less the last of one that stops early, which may be filtered."""
+    bands, counts = measurement.bands, measurement.n_bands[1:, None]
+    k_index = np.arange(bands.size) % len(bands.k_par)
+    return k_index < np.where(counts == len(bands.k_par), counts, counts - 1)
+
+
+def _fisher_per_pair(measurement: Measurement, pairs: Array) -> Array:
+    """(P,) Σ_β F_αβ over the `pairs` (T − 1, P or 1), each element from the bins that measure it in full."""
+    kept = _measured_in_full(measurement).astype(float)
+    total = np.einsum("ta,tb,tab->ab", kept, kept, measurement.fisher[1:])
+    return np.sum(total * reciprocal((kept * pairs).T @ kept), axis=1)
 
 
 def _excess_smoother(measurement: Measurement, z: Array, k: Array) -> Array:

@@ -69,7 +69,7 @@ def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: Fl
     """
     gaussian = GaussianInflation(whole, model)
     amplitudes = gaussian.amplitudes(whole.gradient)
-    mean, inflation = gaussian.shuffled(whole.gradient)
+    mean, inflation = gaussian.shuffled(whole.gradient, shuffled.n_pairs)
     if kind == "fisher":
         inflation = np.broadcast_to(np.eye(len(whole.gradient)), inflation.shape)
     roots, inverse_roots = fisher_roots(shuffled.fisher)

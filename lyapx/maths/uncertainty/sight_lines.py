@@ -1,8 +1,9 @@
-"""The Gaussian covariance of pair sums over randomly placed sight lines, one radial mode at a time.
+"""The Gaussian covariance of pair sums over sight lines, one radial mode at a time.
 
 Sight line I has the weight w_I and u_I = w_I δ_I, so that U = ⟨u uᵗ⟩ = diag(w + w² ΔP1D) + w Px w.
 With A_t the matrix that marks the pairs of row t, g_t = uᵗ A_t u / 2 and
-Cov(g_t, g_t') = Tr[A_t U A_t' U] / 2. This module averages that trace over the positions.
+Cov(g_t, g_t') = Tr[A_t U A_t' U] / 2. This module holds what the two ways to average that trace over the
+positions share: `measured_sky` and `uniform_sky`.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import j1
 
-from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
 
 # Radians. Px beyond this angle adds nothing to the covariance, and below the other it is flat.
@@ -18,21 +18,15 @@ THETA_REACH = 0.07
 THETA_SMOOTH = 1e-3
 RING_WIDTH = 0.08  # in ln(θ + THETA_SMOOTH)
 K_PERP_REACH = 3e4  # 1/rad
-# Pairs inside this angle, or this many, measure the density.
-INNER_ANGLE = 0.003
-INNER_PAIRS = 3000
-INNER_SHARE = 0.2
-EDGE_ITERATIONS = 20
-MIN_OVERLAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class RadialModes:
     """The power and the weights in each of P radial modes.
 
     Attributes:
         px: (P, rings) the true Px at `ring_angles`, in km/s.
-        density: (P, 1) Σ w per rad², in s/km.
+        density: (P, 1) Σ w per rad², in s/km. For a measured sky, as if all lay within one rad².
         weight: (P, 1) Σ w² / Σ w, in s/km.
         own: (P, 1) 1 + weight × (true − fiducial P1D).
     """
@@ -43,111 +37,33 @@ class Modes:
     own: Array
 
 
-class SightLines:
-    """The geometry of a survey, as far as its counts of forests and pairs, (T,), tell it.
-
-    Attributes:
-        pair_density: Pairs per rad² of separation, were none lost at the survey's edges.
-    """
-
-    def __init__(self, theta_edges: Array, n_pairs: Array) -> None:
-        rings = _ring_edges(theta_edges)
-        self._theta, self._bin_mean = ring_angles(theta_edges)
-        self._areas = np.pi * np.diff(theta_edges**2)
-        self.pair_density, self._coverage = _coverage(theta_edges, n_pairs)
-        self._inverse_side = np.sqrt(2 * self.pair_density) / max(n_pairs[0], 1)
-        self._share = np.r_[0, n_pairs[1:]] / max(n_pairs[0] * (n_pairs[0] - 1) / 2, 1)
-        row_of_ring = np.searchsorted(theta_edges, self._theta)
-        self._ring_coverage = np.r_[1.0, self._coverage][np.minimum(row_of_ring, len(n_pairs) - 1)]
-        self._covered_areas = np.pi * np.diff(rings**2) * self._ring_coverage
-
-        step = 0.5 / rings[-1]
-        k_perp = np.arange(step / 2, K_PERP_REACH, step)
-        self._measure = k_perp * step / (2 * np.pi)
-        self._bin_modes = _annulus_transform(theta_edges, k_perp) / np.sqrt(self._areas)[:, None]
-        # The chance that a triangle fits in the survey is the root of the product of its sides' chances.
-        self._ring_modes = _annulus_transform(rings, k_perp) * np.sqrt(self._ring_coverage)[:, None]
-
-    def inflation(self, modes: Modes, n_regions: int = 1) -> Array:
-        """(P, T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
-
-        The forests have an order, and a pair belongs to the region of its first. Two pairs that share a
-        forest then have it at the same end two times in three. With one region, every term counts.
-        """
-        px, density, weight, own = modes.px, modes.density, modes.weight, modes.own
-        ring_chance = self._same_region(n_regions)
-        chance = ring_chance @ self._bin_mean
-        p3d, local_p3d = density * px @ self._ring_modes, density * px * ring_chance @ self._ring_modes
-
-        # Sums over three and four sight lines. With one region: (own + density · P3D)² − own².
-        aligned = own * (p3d + local_p3d) * 2 / 3 + p3d * local_p3d / 2
-        opposed = own * p3d * 2 / 3 + p3d**2 / 2
-        pairs = self._couple(aligned) + np.sqrt(np.outer(chance, chance)) * self._couple(opposed)
-        # Two pairs with a sight line in common, each correlated along its own length; then one pair twice.
-        spokes = px @ self._bin_mean * np.sqrt(self._areas * self._coverage) * (1 + chance) / 2
-        pairs += 2 * _outer(weight * density * spokes, spokes)
-        pairs += (own**2 + weight**2 * px**2 @ self._bin_mean)[:, None] * np.eye(len(chance))
-
-        two, three = np.array([own * p3d, p3d * local_p3d]) * self._measure @ self._bin_modes.T
-        mixed = np.sqrt(weight * reciprocal(density)) * ((1 + chance) * two + three)
-        neighbours = px**2 @ (self._covered_areas * ring_chance)[:, None]
-        return _bordered(own**2 + weight * density * neighbours, mixed, pairs)
-
-    def shared(self, first: Modes, second: Modes) -> Array:
-        """(P, T, T) the same between two sets of sight lines that cover one sky, and have none in common."""
-        spectrum = (first.px @ self._ring_modes) * (second.px @ self._ring_modes)
-        mixed = spectrum * self._measure @ self._bin_modes.T
-        neighbours = first.px * second.px @ self._covered_areas[:, None]
-        left, right = (
-            np.hstack([np.sqrt(modes.weight * modes.density), np.broadcast_to(modes.density, mixed.shape)])
-            for modes in (first, second)
-        )
-        return _outer(left, right) * _bordered(neighbours, mixed, self._couple(spectrum))
-
-    def shuffled(self, modes: Modes) -> tuple[Array, Array]:
-        """The mean Px of any bin (P,), and the inflation (P, T, T), if the positions are permuted at random.
-
-        Each bin then draws its pairs from all that there are, and their sum is that of the true sky.
-        """
-        total = modes.px @ self._covered_areas
-        own, share = modes.own[:, None], np.sqrt(self._share)
-        common = np.clip((own + (modes.density[:, 0] * total)[:, None, None]) ** 2 - own**2, 0, None)
-        return total * self._inverse_side**2, own**2 * np.eye(len(share)) + common * np.outer(share, share)
-
-    def _couple(self, spectrum: Array) -> Array:
-        """(P, T − 1, T − 1) √(a_t a_t') ∫ dk⊥ k⊥ J0_t J0_t' spectrum / 2π, for annuli of area a."""
-        weighted, modes = spectrum * self._measure, self._bin_modes
-        coupling = np.empty((len(spectrum), len(modes), len(modes)))
-        for row, mode in enumerate(modes):
-            coupling[:, row] = weighted @ (mode * modes).T
-        return coupling
-
-    def _same_region(self, n_regions: int) -> Array:
-        """(rings,) the chance that two forests at each separation lie in one of n square regions."""
-        if n_regions == 1:
-            return np.ones_like(self._theta)
-        overlap = _overlap(self._theta * self._inverse_side * np.sqrt(n_regions))
-        return overlap / np.maximum(self._ring_coverage, np.maximum(overlap, 1e-6))
+def shuffled_inflation(modes: RadialModes, total: Array, n_pairs: Array) -> Array:
+    """(P, T, T) X of bins that draw `n_pairs` (T,) at random, where `total` (P,) is ∫ Px d²θ."""
+    share = np.sqrt(np.r_[0, n_pairs[1:]] / max(n_pairs[0] * (n_pairs[0] - 1) / 2, 1))
+    own = modes.own[:, None]
+    common = np.clip((own + (modes.density[:, 0] * total)[:, None, None]) ** 2 - own**2, 0, None)
+    return own**2 * np.eye(len(share)) + common * np.outer(share, share)
 
 
 def ring_angles(theta_edges: Array) -> tuple[Array, Array]:
     """The angles (rings,) at which Px is needed, and (rings, T − 1) their weights in each bin's mean."""
-    rings = _ring_edges(theta_edges)
+    rings = ring_edges(theta_edges)
     theta = np.sqrt((rings[1:] ** 2 + rings[:-1] ** 2) / 2)
     in_bin = np.searchsorted(theta_edges, theta)[:, None] == np.arange(1, len(theta_edges))
     return theta, in_bin * np.diff(rings**2)[:, None] / np.diff(theta_edges**2)
 
 
-def _outer(left: Array, right: Array) -> Array:
+def outer(left: Array, right: Array) -> Array:
+    """(P, n, m) the outer product of (P, n) and (P, m), mode by mode."""
     return left[:, :, None] * right[:, None, :]
 
 
-def _bordered(corner: Array, edge: Array, rest: Array) -> Array:
+def bordered(corner: Array, edge: Array, rest: Array) -> Array:
     """(P, T, T) symmetric matrices from element 0, 0 (P, 1), the rest of row 0 (P, T − 1), and the others."""
     return np.block([[corner[:, None], edge[:, None, :]], [edge[:, :, None], rest]])
 
 
-def _ring_edges(theta_edges: Array) -> Array:
+def ring_edges(theta_edges: Array) -> Array:
     """The θ edges, subdivided until Px is nearly constant in each ring, and continued to THETA_REACH."""
     edges = np.r_[theta_edges, THETA_REACH] if theta_edges[-1] < 0.9 * THETA_REACH else theta_edges
     stretched = np.log(edges + THETA_SMOOTH)
@@ -158,31 +74,13 @@ def _ring_edges(theta_edges: Array) -> Array:
     return np.r_[0.0, np.exp(np.concatenate(parts)) - THETA_SMOOTH]
 
 
-def _coverage(theta_edges: Array, n_pairs: Array) -> tuple[float, Array]:
-    """The pairs per rad² of separation if the survey had no edges, and (T − 1,) the fraction that bins reach.
-
-    Close pairs give the density. The little that they lose at the edges is taken to be that of a square.
-    """
-    areas, counts = np.pi * np.diff(theta_edges**2), n_pairs[1:]
-    theta = 2 * np.pi / 3 * np.diff(theta_edges**3) / areas
-    inner = (theta_edges[1:] <= INNER_ANGLE) | (np.cumsum(counts) - counts < INNER_PAIRS)
-    # Once a bin holds a fair part of all pairs, it tells more of the survey's shape than of its density.
-    inner &= np.cumsum(counts) - counts <= INNER_SHARE * n_pairs[0] ** 2 / 2
-    if not counts[inner].any():
-        return 0.0, np.ones_like(areas)
-    kept = np.ones_like(areas)
-    for _ in range(EDGE_ITERATIONS):
-        density = counts[inner].sum() / (areas * kept)[inner].sum()
-        kept = np.maximum(_overlap(theta * np.sqrt(2 * density) / n_pairs[0]), MIN_OVERLAP)
-    return density, np.where(inner, kept, counts / areas / density)
+def k_perp_quadrature(reach: float) -> tuple[Array, Array]:
+    """Wavenumbers in 1/rad that resolve angles up to `reach`, and their weights in ∫ dk⊥ k⊥ / 2π."""
+    step = 0.5 / reach
+    k_perp = np.arange(step / 2, K_PERP_REACH, step)
+    return k_perp, k_perp * step / (2 * np.pi)
 
 
-def _overlap(x: Array) -> Array:
-    """The chance that a step of x sides, from a random point of a square, ends inside it."""
-    x = np.minimum(x, 2)
-    return np.clip(1 - x * (4 - x) / np.pi, 0, None)
-
-
-def _annulus_transform(edges: Array, k_perp: Array) -> Array:
+def annulus_transform(edges: Array, k_perp: Array) -> Array:
     """(n − 1, len(k_perp)) ∫ d²θ J0(k⊥ θ) between consecutive edges, in rad²."""
     return np.diff(2 * np.pi * edges[:, None] * j1(np.outer(edges, k_perp)) / k_perp, axis=0)
