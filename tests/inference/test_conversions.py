@@ -187,6 +187,39 @@ def test_a_prior_on_the_bands_combines_with_the_data(gaussian):
     assert np.nanmax(both.error) == pytest.approx(error / np.sqrt(2))
 
 
+def test_expected_is_the_mean_of_realisations_under_a_prior():
+    edges, count = EDGES[:4], 100
+    power = bands_of(MODEL, edges=edges)
+    plain = spectrum(synthetic(power, edges=edges))
+    width = np.where(plain.measured & (plain.labels["k_par"] > 0), plain.error, np.inf)
+    realisations = [
+        spectrum(synthetic(power, edges=edges, seed=seed)).with_prior(width, mean=np.nan_to_num(power / 2))
+        for seed in range(count)
+    ]
+    measured, expected = realisations[0].measured, realisations[0].expected(MODEL)
+    found = np.array([each.power[measured] for each in realisations])
+    error_of_mean = found.std(axis=0, ddof=1) / np.sqrt(count)
+    assert np.abs((found.mean(axis=0) - expected[measured]) / error_of_mean).max() < 4
+    assert np.abs((plain.expected(MODEL) - expected)[measured] / error_of_mean).max() > 10
+
+
+def test_the_pull_of_priors_is_followed_through_every_later_step():
+    truth = MODEL.updated(bias=-0.11)
+    # Every step is linear, so data without noise give the mean of realisations.
+    power = spectrum(synthetic(bands_of(truth))).source.predictor(truth)
+    cross = spectrum(synthetic(power)).with_prior(0.5, mean=1.0).without_p1d()
+    p3d = cross.convert("p3d", k_perp=K_PERP)
+    twice = p3d.with_prior(0.1 * p3d.fiducial.max()).without_zero_modes()
+    for bands in cross, cross.rebin(z=[2.4]), p3d, twice, twice.convert("polar", z=[2.4]):
+        assert np.nanmax(np.abs(bands.power - bands.expected(truth)) / bands.error) < 1e-4
+
+
+def test_a_prior_as_tight_as_the_data_halves_the_window(gaussian):
+    one = gaussian.select(theta=0, z=2.4, k_par=8e-4)
+    halved = one.with_prior(np.nanmax(one.error)).k_perp_window([100.0, 300.0])
+    assert_allclose(halved, one.k_perp_window([100.0, 300.0]) / 2, rtol=1e-6)
+
+
 def test_chi2_is_that_of_the_displayed_bands():
     cross = spectrum(synthetic(bands_of(MODEL), seed=1), "gaussian")
     residual = (cross.power - cross.expected(MODEL))[cross.measured]

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 
-from lyapx.maths.inference.likelihood import Likelihood, Solution
+from lyapx.maths.inference.likelihood import MANY_CALLS, Likelihood, Solution
+from lyapx.maths.inference.whitening import block_likelihood
+from lyapx.maths.uncertainty.blocks import fisher_roots
 
 N = 8
 
@@ -63,6 +66,7 @@ def test_errors_are_the_scatter_of_the_estimate_where_a_wide_prior_settles_some_
     data = truth @ likelihood.design.T + rng.standard_normal((n, likelihood.dof))
     offsets = np.array([solution.deviation(y) for y in data]) - truth
     assert_allclose(offsets.var(axis=0), np.diag(solution.scatter), rtol=4 * np.sqrt(2 / n))
+    assert_allclose(solution.variance, np.diag(solution.scatter))
     assert np.all(np.diag(solution.covariance) > 10 * np.diag(solution.scatter))
 
 
@@ -73,8 +77,11 @@ def test_a_prior_adds_its_precision():
     new = old.with_prior(chosen, mean, width)
     assert_allclose(new.fisher, old.fisher + np.diag(width**-2), rtol=1e-8)
     assert_allclose(new.gradient, old.gradient + mean / width**2, rtol=1e-8)
+    # χ² rises as the data's does, plus the prior's.
     truth = mean[None] * np.arange(N)
-    assert_allclose(new.whitened(truth), new.design @ truth[0], rtol=1e-5)
+    rise = np.sum(old.residual(truth) ** 2) - np.sum(old.data**2)
+    rise += np.sum(((truth[0] - mean) / width) ** 2 - (mean / width) ** 2)
+    assert np.sum(new.residual(truth) ** 2) - np.sum(new.data**2) == pytest.approx(rise, rel=1e-5)
 
 
 def test_nuisance_terms_add_to_the_covariance():
@@ -96,3 +103,32 @@ def test_subtraction_takes_the_difference_and_adds_the_covariances():
 def test_a_band_whose_contaminant_is_unknown_is_given_up():
     partial = random_likelihood(1).marginalised(np.arange(N) == 2)
     assert 2 not in random_likelihood().less(partial).bands
+
+
+def test_the_response_is_the_same_once_it_is_multiplied_out():
+    rng = np.random.default_rng(5)
+    basis = sparse.csr_array(rng.normal(size=(N, 5)) / np.logspace(-6, 6, N)[:, None])
+    cut = random_likelihood().in_basis(basis).marginalised(np.arange(5) > 2).with_nuisance(np.ones((3, 1)))
+    cross = (basis @ np.arange(5.0))[None]
+    for _ in range(MANY_CALLS + 1):
+        assert_allclose(cut.whitened(cross), cut.design @ np.arange(3.0), rtol=1e-9)
+    assert_allclose(cut.response @ cross[0], cut.design @ np.arange(3.0), rtol=1e-9)
+
+
+def test_blocks_give_the_dense_likelihood_with_empty_and_singular_rows():
+    rng, n_rows = np.random.default_rng(6), 4
+    factors = rng.normal(size=(n_rows, N, N + 2))
+    factors[1], factors[2, 5:], factors[3, :, 4:] = 0, 0, 0
+    live = factors.any(axis=2)
+    gradient = np.einsum("tab,tb->ta", factors, rng.normal(size=(n_rows, N + 2)))
+    roots, inverse_roots = fisher_roots(factors @ factors.transpose(0, 2, 1))
+    shared = rng.normal(size=(N, n_rows)) * live.T
+    inflation = np.eye(n_rows) + shared[:, :, None] * shared[:, None, :]
+    found = block_likelihood(
+        gradient, roots=roots, inverse_roots=inverse_roots, inflation=inflation, origin=0 * gradient
+    )
+    dense_inflation = np.einsum("ats,ab->tasb", inflation, np.eye(N)).reshape(n_rows * N, -1)
+    weighted = (block_diag(*roots) @ np.linalg.inv(dense_inflation))[live.ravel()]
+    assert found.dof == N + 5 + 4
+    assert_allclose(found.fisher, weighted @ block_diag(*roots).T[:, live.ravel()], atol=1e-10)
+    assert_allclose(found.gradient, weighted @ block_diag(*inverse_roots) @ gradient.ravel(), atol=1e-10)

@@ -74,7 +74,7 @@ class Spectrum:
     @property
     def error(self) -> Array:
         """Their standard deviations, with all other bands marginalised."""
-        return self._on_grid(np.sqrt(np.diag(self._solution.scatter)))
+        return self._on_grid(np.sqrt(self._solution.variance))
 
     @property
     def measured(self) -> Array:
@@ -98,9 +98,9 @@ class Spectrum:
         return self.source.predictor.grid
 
     def expected(self, theory: P3D | Array) -> Array:
-        """The mean of `power` if the theory is true."""
-        whitened = self.likelihood.whitened(self.source.predictor(theory))
-        return self.fiducial + self._on_grid(self._solution.deviation(whitened))
+        """The mean of `power` if the theory is true, with the pull of any prior on the bands."""
+        mean = self.likelihood.mean_data(self.source.predictor(theory))
+        return self.fiducial + self._on_grid(self._solution.deviation(mean))
 
     def chi2(self, theory: P3D | Array) -> float:
         """χ² of a theory, projected onto the bands with the data's weights."""
@@ -147,7 +147,10 @@ class Spectrum:
         return self.marginalise(np.any([self.labels[name] == 0 for name in names], axis=0))
 
     def with_prior(self, width: ArrayLike, mean: ArrayLike | None = None) -> "Spectrum":
-        """Multiply by a Gaussian on each band whose `width` is finite, about `mean` or the fiducial."""
+        """Multiply by a Gaussian on each band whose `width` is finite, about `mean` or the fiducial.
+
+        `power` and `error` become those of the posterior. χ² counts the prior as one more measurement.
+        """
         widths = self._per_band("width", width).ravel()[self.likelihood.bands]
         offsets = self._per_band("mean", self.fiducial if mean is None else mean) - self.fiducial
         offsets = offsets.ravel()[self.likelihood.bands]
@@ -172,7 +175,7 @@ class Spectrum:
         k, predictor, likelihood = np.atleast_1d(k_perp), self.source.predictor, self.likelihood
         kernels = predictor.average @ j0(np.outer(predictor.angles, k)) * k / (2 * np.pi)
         rows = likelihood.inputs // likelihood.origin.shape[1]
-        by_row = likelihood.response @ np.eye(len(kernels))[rows]
+        by_row = likelihood.mean_change(np.eye(len(kernels))[rows])
         return np.stack([self._on_grid(self._solution.deviation(y)) for y in by_row.T], axis=-1) @ kernels
 
     @property
