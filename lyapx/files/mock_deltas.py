@@ -106,6 +106,8 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
     }
     if forest.continuum_order is not None:
         header["ORDER"] = int(forest.continuum_order)
+    if forest.native_grid is not None:
+        header["NATIVE0"], header["NATIVEPX"] = forest.native_grid
     columns = {"LAMBDA": wavelength} if linear else {"LOGLAM": np.log10(wavelength)}
     with np.errstate(divide="ignore"):
         columns |= {"DELTA": delta[0], "IVAR": (1 / forest.noise).astype(np.float32)}
@@ -113,7 +115,8 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
     if np.ndim(forest.resolution):
         columns["RESO"] = np.asarray(forest.resolution, np.float32)
     if forest.resolution_matrix is not None:
-        columns["RESOMAT"] = _by_column(forest.resolution_matrix)
+        matrix = forest.resolution_matrix.astype(np.float32)
+        columns["RESOMAT"] = _by_column(matrix) if forest.native_grid is None else matrix[:, ::-1].copy()
     if len(delta) > 1:
         columns["DELTA_REALISATIONS"] = np.ascontiguousarray(delta.T)
     return columns, header
@@ -123,4 +126,4 @@ def _by_column(matrix: Array) -> Array:
     """RESOMAT[j, d] = R[j + d − h, j], from rows R[i, i + d − h]. Rows beyond the ends repeat the last."""
     n, width = matrix.shape
     rows = np.clip(np.arange(n)[:, None] + np.arange(width) - width // 2, 0, n - 1)
-    return matrix[rows, np.arange(width)[::-1]].astype(np.float32)
+    return matrix[rows, np.arange(width)[::-1]]

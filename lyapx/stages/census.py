@@ -12,7 +12,8 @@ from lyapx.errors import LyapxError
 from lyapx.files import staging
 from lyapx.files.config import Config
 from lyapx.files.cuts import read_selection
-from lyapx.files.deltas.noise import ROUTES
+from lyapx.files.deltas.conventions import find_conventions
+from lyapx.files.deltas.noise import Conventions
 from lyapx.files.deltas.origin import Origin, find_origin
 from lyapx.files.deltas.reading import Reading, read_forests
 from lyapx.maths.forest import Forest
@@ -22,6 +23,8 @@ from lyapx.stages.world import World
 
 # A forest of DESI has under 1000. The weighting of this many takes gigabytes.
 MAX_PIXELS = 8000
+# Up to this fraction of a folder's forests may contradict themselves, and are dropped as damaged.
+MAX_DAMAGED = 0.01
 
 FOREST_FIELDS = [
     ("id", "i8"),
@@ -46,19 +49,23 @@ class Tally:
         found: For each topic (layout, noise, ...), how many forests were read in each way.
         dropped: Forests by reason.
         weight_limits: By folder and `var lss mod`, the largest value that each forest's weights allow.
-        disagreeing: Forests whose WEIGHT contradicts their IVAR.
+        n_read: Forests by folder.
+        conflicts: Forests that contradict themselves, by folder and cause.
+        doubts: Warnings about how the files were read.
     """
 
     found: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     dropped: Counter[str] = field(default_factory=Counter)
     weight_limits: dict[tuple[Path, float], list[float]] = field(default_factory=dict)
-    disagreeing: int = 0
+    n_read: Counter[Path] = field(default_factory=Counter)
+    conflicts: Counter[tuple[Path, str]] = field(default_factory=Counter)
+    doubts: set[str] = field(default_factory=set)
 
     def note(self, reading: Reading, folder: Path) -> None:
         forest, noise = reading.forest, reading.noise
         for topic, way in (
             ("layout", reading.layout),
-            ("noise", ROUTES[noise.route]),
+            ("noise", noise.source),
             ("resolution", reading.resolution_source),
             ("continuum order", str(forest.continuum_order).lower()),
             ("blinding", reading.blinding),
@@ -67,7 +74,11 @@ class Tally:
             self.found[topic][way] += 1
         if np.isfinite(noise.var_lss_mod + noise.largest_mod):
             self.weight_limits.setdefault((folder, noise.var_lss_mod), []).append(noise.largest_mod)
-        self.disagreeing += noise.disagrees
+        self.n_read[folder] += 1
+        if reading.conflict:
+            self.conflicts[folder, reading.conflict] += 1
+        elif noise.conflict:
+            self.doubts.add(f"in {folder}, input.noise is followed although {noise.conflict.split('. ')[0]}")
 
     def add(self, other: "Tally") -> None:
         for topic, ways in other.found.items():
@@ -75,7 +86,18 @@ class Tally:
         for key, limits in other.weight_limits.items():
             self.weight_limits.setdefault(key, []).extend(limits)
         self.dropped.update(other.dropped)
-        self.disagreeing += other.disagreeing
+        self.n_read.update(other.n_read)
+        self.conflicts.update(other.conflicts)
+        self.doubts |= other.doubts
+
+    def refuse_conflicts(self) -> None:
+        """Stop if too many forests of a folder contradict themselves for damage to be the cause."""
+        for (folder, cause), count in sorted(self.conflicts.items()):
+            if count > MAX_DAMAGED * self.n_read[folder]:
+                raise LyapxError(self.describe_conflict(folder, cause))
+
+    def describe_conflict(self, folder: Path, cause: str) -> str:
+        return f"in {self.conflicts[folder, cause]} of {self.n_read[folder]} forests of {folder}, {cause}"
 
     def describe(self, topic: str) -> str:
         ways = self.found[topic]
@@ -112,6 +134,7 @@ def find_origins(files: list[Path], config: Config) -> dict[Path, Origin]:
 def take_census(files: list[Path], config: Config, world: World, copies: BinaryIO | None) -> Census:
     """Read this rank's share of the files, writing the forests that it keeps to `copies` (collective)."""
     origins, sizes = world.on_root(lambda: (find_origins(files, config), [_size(file) for file in files]))
+    conventions = _find_conventions(files, origins, config, world)
     # A file larger than one rank's share is split among several.
     splits = [max(1, round(size * world.size / sum(sizes))) for size in sizes]
     pieces = [(index, part) for index, parts in enumerate(splits) for part in range(parts)]
@@ -121,10 +144,29 @@ def take_census(files: list[Path], config: Config, world: World, copies: BinaryI
     with Progress(world, "reading", sum(sizes[index] / splits[index] for index, _ in mine)) as progress:
         for index, part in mine:
             path = files[index]
-            readings = read_forests(path, origins[path.parent], config, part, splits[index])
+            folder = path.parent
+            readings = read_forests(path, origins[folder], config, part, splits[index], conventions[folder])
             parts.append(reader.select(readings, path, index))
             progress.advance(sizes[index] / splits[index])
-    return Census.merge(parts)
+    census = Census.merge(parts)
+    census.tally.doubts |= {
+        f"in {folder}, {found.doubt}" for folder, found in conventions.items() if found.doubt
+    }
+    return census
+
+
+def _find_conventions(
+    files: list[Path], origins: dict[Path, Origin], config: Config, world: World
+) -> dict[Path, Conventions]:
+    """Those of each folder, which one rank finds, so that all read alike (collective)."""
+    by_folder = defaultdict(list)
+    for file in files:
+        by_folder[file.parent].append(file)
+    return world.on_root(
+        lambda: {
+            folder: find_conventions(own, origins[folder], config.input) for folder, own in by_folder.items()
+        }
+    )
 
 
 def _size(path: Path) -> int:
@@ -147,6 +189,9 @@ class _Reader:
                 tally.dropped[reading] += 1
                 continue
             tally.note(reading, path.parent)
+            if reading.conflict:
+                tally.dropped["its columns contradict one another"] += 1
+                continue
             forest = self._selection(reading.forest, reading.snr, tally.found["masked"])
             if isinstance(forest, str):
                 tally.dropped[forest] += 1
@@ -184,7 +229,10 @@ def _fingerprint(forest: Forest) -> int:
 
 
 def weight_warnings(tally: Tally) -> list[str]:
-    """Where the weights contradict the noise model. min 1/(WEIGHT var_lss) is just above `var lss mod`."""
+    """Where the files contradict themselves or the config, or leave a doubt.
+
+    min 1/(WEIGHT var_lss) is just above `var lss mod`.
+    """
     warnings = []
     for (folder, mod), limits in sorted(tally.weight_limits.items()):
         start = f"the weights in {folder} contradict var_lss_mod = {mod:g}"
@@ -196,9 +244,5 @@ def weight_warnings(tally: Tally) -> list[str]:
                 f"{start}, unless no forest is bright: they suggest {lowest:.3g} or a little less"
             )
     warnings = [f"{warning}. A wrong value ruins a P1D whose noise comes from WEIGHT" for warning in warnings]
-    if tally.disagreeing:
-        warnings.append(
-            f"in {tally.disagreeing} forests WEIGHT contradicts the noise from IVAR, CONT and STACK. "
-            "Is the attributes file from another run? If not, try input.noise = weights"
-        )
-    return warnings
+    warnings += [tally.describe_conflict(*conflict) for conflict in sorted(tally.conflicts)]
+    return warnings + sorted(tally.doubts)

@@ -19,6 +19,7 @@ from lyapx.maths.forest import Forest
 from lyapx.maths.preparation import stacking
 from lyapx.maths.preparation.corrections import Corrections
 from lyapx.maths.preparation.identity import ARCSECOND, count_overlaps, first_copies, label_quasars
+from lyapx.maths.preparation.plates import plates_leave_no_pair
 from lyapx.maths.units import Array
 from lyapx.stages.census import (
     FOREST_FIELDS,
@@ -91,10 +92,26 @@ def ingest(config: Config, world: World) -> Survey:
         raise
 
 
+def check_pairs_remain(survey: Survey, config: Config) -> None:
+    """Refuse a run in which systematics.exclude_same_plate would leave out every pair."""
+    if not config.systematics.exclude_same_plate:
+        return
+    catalogue, theta = survey.catalogue, config.bins.theta[-1]
+    if plates_leave_no_pair(
+        catalogue["ra"], catalogue["dec"], catalogue["quasar"], catalogue["plates"], theta
+    ):
+        survey.discard()
+        raise LyapxError(
+            f"systematics.exclude_same_plate leaves no pair: all those within {theta:g} rad share a plate "
+            "or a petal. Turn it off, or extend bins.theta beyond the size of one"
+        )
+
+
 def _assemble(census: Census, files: list[Path], staging: Staging, config: Config) -> tuple[Survey, bool]:
     """The survey without corrections, and whether its forests hold flux."""
     tally = census.tally
     _check_uniform(tally, config)
+    tally.refuse_conflicts()
     if not len(census.rows):
         raise LyapxError(f"no forest is left in {len(files)} file(s)" + _dropped_text(tally))
     order = np.lexsort([census.rows[name] for name in ("file", "checksum", "v_first", "id")])

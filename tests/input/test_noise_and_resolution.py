@@ -82,10 +82,12 @@ def test_weights_that_contradict_var_lss_mod_give_a_warning(tmp_path, caplog, la
     assert "WEIGHT contradicts" not in caplog.text
 
 
-def test_attributes_of_another_run_give_a_warning(tmp_path, caplog):
+def test_attributes_of_another_run_are_refused_unless_a_route_is_chosen(tmp_path, caplog):
     df.write_attributes(tmp_path, ETA=np.ones(5))
-    read_tables(tmp_path, map(df.bao, spectra()), RESOLUTION)
-    assert "in 3 forests WEIGHT contradicts" in caplog.text
+    with pytest.raises(LyapxError, match="in 3 of 3 forests .* WEIGHT contradicts .* another run"):
+        read_tables(tmp_path, map(df.bao, spectra()), RESOLUTION)
+    assert len(read(tmp_path, RESOLUTION, "input.noise=flux_ivar")[1]) == 3
+    assert "input.noise is followed although WEIGHT contradicts" in caplog.text
 
 
 def test_the_continuum_order_comes_from_the_config_the_header_the_attributes_or_the_ini(tmp_path):

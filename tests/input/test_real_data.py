@@ -18,7 +18,7 @@ def read(shared, tmp_path, name):
         ("boss_bao", 43, 1),
         ("desi_p1d", 26, 0),
         ("desi_mock", 189, 1),
-        ("raw_mock", 51, 1),
+        ("raw_mock", 51, None),
         ("white_noise", 936, 1),
     ],
 )

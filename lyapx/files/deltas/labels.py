@@ -54,25 +54,41 @@ def read_blinding(record: Record) -> str:
 
 
 def read_plates(record: Record) -> list[int]:
-    """A code for each SDSS plate, or DESI tile and petal, on which the quasar was observed."""
-    tiles = _integers(record, "TILEID")
-    petals = _integers(record, "PETAL") or [fibre // FIBRES_PER_PETAL for fibre in _integers(record, "FIBER")]
-    if tiles and petals:
+    """A code for each SDSS plate, or DESI tile and petal, on which the quasar was observed.
+
+    picca writes 0 for what it does not know. No tile or plate has that number, but a petal does.
+    """
+    tiles = _integers(record, "TILEID") or _integers(record, "TILE")
+    petals = _integers(record, "PETAL") or _integers(record, "PETAL_LOC")
+    if not any(petals):
+        petals = [fibre // FIBRES_PER_PETAL for fibre in _integers(record, "FIBER")] or petals
+    if any(tiles) and petals:
         pairs = zip(tiles, petals, strict=True) if len(tiles) == len(petals) else product(tiles, petals)
-        return sorted({FIRST_PETAL + 10 * tile + petal for tile, petal in pairs})
-    if plates := _integers(record, "PLATE") or _integers(record, "PMF")[:1]:
-        return sorted(set(plates))
-    raise LyapxError("systematics.exclude_same_plate needs PLATE, or TILEID and PETAL, and it has neither")
+        return sorted({FIRST_PETAL + 10 * tile + petal for tile, petal in pairs if tile})
+    plates = _integers(record, "PLATE") or _integers(record, "PMF")[:1]
+    if any(plates):
+        return sorted(set(plates) - {0})
+    if plates or (tiles and not any(tiles)):
+        raise LyapxError(
+            f"its {'PLATE' if plates else 'TILEID or TILE'} is 0, picca's placeholder for an unknown one, so "
+            "systematics.exclude_same_plate cannot tell which pairs to leave out"
+        )
+    raise LyapxError(
+        "systematics.exclude_same_plate needs PLATE, or TILEID (or TILE) and PETAL, and it has neither"
+    )
 
 
 def _integers(record: Record, key: str) -> list[int]:
     """picca joins those of several exposures with dashes or commas, with or without brackets."""
-    return [int(word) for word in re.findall(r"\d{1,17}", str(record.header.get(key, "")))]
+    # A NumPy integer inside a list is written with its type, as in [np.int32(80605)].
+    text = re.sub(r"int\d+", "", str(record.header.get(key, "")))
+    return [int(word) for word in re.findall(r"\d{1,17}", text)]
 
 
 def read_continuum_order(record: Record, origin: Origin) -> int | None:
     """The order that the run recorded. −1 or "none" means that no continuum was fitted."""
-    if record.layout == layouts.TRANSMISSIONS:
+    # picca's converter writes ORDER = 1, though it fits nothing.
+    if record.layout in (layouts.TRANSMISSIONS, layouts.RAW_MOCK):
         return None
     order = record.header.get("ORDER")
     if order is None and (order := origin.continuum_order) is None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,10 @@ TRANSMISSIONS = "LyaCoLoRe transmissions"
 ROWS_PER_READ = 128
 
 _DELTA = ("DELTA", "DELTA_BLIND")
-_FLUX = ("F_LYA", "TRANSMISSION")
-_PIXEL_IMAGES = (*_DELTA, "WEIGHT", "CONT", "IVAR")
+_FLUX = ("F_LYA", "F", "TRANSMISSION")
+_PIXEL_IMAGES = (*_DELTA, "WEIGHT", "CONT", "IVAR", "VAR_PIPE", "ETA", "VAR_LSS", "FUDGE")
+_PIXEL_COLUMNS = (*_PIXEL_IMAGES, "LAMBDA", "LOGLAM", "RESO", "RESO_PIX")
+_VECTOR_COLUMNS = ("RESOMAT", "DELTA_REALISATIONS")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +68,30 @@ def read_records(path: Path, part: int = 0, parts: int = 1) -> Iterator[Record]:
         elif any(hdu.has_data() for hdu in hdus):
             raise LyapxError(
                 f"{path} holds no deltas: expected tables or an image named DELTA or DELTA_BLIND, or an "
-                "image F_LYA. If it is another kind of file, leave it out of input.deltas with a glob"
+                "image F_LYA or F. If it is another kind of file, leave it out of input.deltas with a glob"
             )
         elif not hdus and part == 0:
             log.warning("%s has no bytes. It is taken for a file with no forests", path)
+
+
+def with_wavelengths(record: Record) -> tuple[Record, Array]:
+    """The rows of the record that have a wavelength, and those wavelengths in Å."""
+    for name, column in record.columns.items():
+        is_bad = column.dtype.kind not in "fiu" or column.ndim > 1 + (name in _VECTOR_COLUMNS)
+        if is_bad and name in _PIXEL_COLUMNS + _VECTOR_COLUMNS:
+            raise LyapxError(f"the column {name} does not hold numbers with one row for each pixel")
+    name = next((name for name in ("LAMBDA", "LOGLAM") if name in record.columns), "")
+    if not name:
+        raise LyapxError("it has no column LAMBDA or LOGLAM")
+    values = record.columns[name].astype(float)
+    if not (known := np.isfinite(values)).all():
+        record = replace(record, columns={key: column[known] for key, column in record.columns.items()})
+        values = values[known]
+    low, high = (1000, 30_000) if name == "LAMBDA" else (3, 4.5)
+    if len(values) and not low <= values.min() <= values.max() <= high:
+        unit = "Å" if name == "LAMBDA" else "log10 of Å"
+        raise LyapxError(f"{name} spans {values.min():g} to {values.max():g}, and must be observed {unit}")
+    return record, values if name == "LAMBDA" else 10**values
 
 
 def _table(path: Path, hdu: Any) -> Record:
@@ -100,10 +122,16 @@ def _images(path: Path, named: dict[str, Any], part: int, parts: int) -> Iterato
         raise LyapxError(f"{path} has no HDU LAMBDA or LOGLAM")
     grid = named[axis].read()
     images = {name: named[name] for name in _PIXEL_IMAGES if name in named}
+    # The variance functions are the same for all forests, so they may be stored once.
+    once = [name for name in ("ETA", "VAR_LSS", "FUDGE") if name in images]
+    shared: dict[str, Array] = {
+        name: images.pop(name).read() for name in once if list(images[name].get_dims()) == [len(grid)]
+    }
+    shared[axis] = grid
     for place, header, rows in _rows(path, named["METADATA"], images, len(grid), part, parts):
         inside = np.isfinite(next(iter(rows.values())))
         span = slice(inside.argmax(), len(grid) - inside[::-1].argmax())
-        yield Record(IMAGES, place, header, {name: row[span] for name, row in {axis: grid, **rows}.items()})
+        yield Record(IMAGES, place, header, {name: row[span] for name, row in (shared | rows).items()})
 
 
 def _transmissions(path: Path, named: dict[str, Any], part: int, parts: int) -> Iterator[Record]:

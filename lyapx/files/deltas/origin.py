@@ -6,11 +6,11 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from lyapx.errors import LyapxError
 from lyapx.files import fits
 from lyapx.files.deltas.discovery import entries
+from lyapx.files.deltas.variances import VarianceFunctions
 from lyapx.files.text import read_text, to_number
 from lyapx.maths.units import Array
 
@@ -28,28 +28,27 @@ class Attributes:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.order: object = None
-        self._variances: dict[str, Array] = {}
+        self.tables: list[VarianceFunctions] = []
         self._stack: dict[str, Array] = {}
         with fits.open_fits(path) as hdus:
+            self.has_variance_statistics = any(fits.name_of(hdu) == "VAR_STATS" for hdu in hdus)
             # QSOnic keeps each iteration as VAR_FUNC-n. The final one is read last.
             for hdu in sorted(hdus, key=lambda hdu: fits.name_of(hdu) == "VAR_FUNC"):
                 self.order = fits.header_of(hdu).get("FITORDER", self.order)
                 names = fits.column_names(hdu)
                 if "VAR_LSS" in names and ("LOGLAM" in names or "LAMBDA" in names):
                     fits.verify(hdu)
-                    self._variances = fits.columns_of(hdu)
+                    self.tables.append(VarianceFunctions(fits.columns_of(hdu), fits.name_of(hdu), path))
                 elif "STACK" in names and "LOGLAM" in names:
                     fits.verify(hdu)
                     self._stack = fits.columns_of(hdu)
 
     @property
-    def weights_hold_noise(self) -> bool:
-        """False for a run with constant weights, which records η = 0."""
-        return bool(np.any(self._variances.get("ETA", 1.0) > 0))
-
-    def variances(self, wavelength: Array) -> Array:
-        """(3, n) η, var_lss and fudge, by cubic splines."""
-        return self._spline(np.log10(wavelength) if "LOGLAM" in self._variances else wavelength)
+    def variances(self) -> VarianceFunctions:
+        """The final ones."""
+        if not self.tables:
+            raise LyapxError(f"{self.path} has no table with columns VAR_LSS and LOGLAM or LAMBDA")
+        return self.tables[-1]
 
     def stack(self, wavelength: Array) -> Array:
         """(n,) the nearest value of the stacked 1 + δ."""
@@ -66,17 +65,6 @@ class Attributes:
         if len(self._stack.get("LOGLAM", ())) < 2:
             raise LyapxError(f"{self.path} has no table with columns LOGLAM and STACK")
         return (self._stack["LOGLAM"][1:] + self._stack["LOGLAM"][:-1]) / 2
-
-    @cached_property
-    def _spline(self) -> CubicSpline:
-        table = self._variances
-        if not table:
-            raise LyapxError(f"{self.path} has no table with columns VAR_LSS and LOGLAM or LAMBDA")
-        values = np.broadcast_arrays(table.get("ETA", 1.0), table["VAR_LSS"], table.get("FUDGE", 0.0))
-        try:
-            return CubicSpline(table["LOGLAM" if "LOGLAM" in table else "LAMBDA"], values, axis=1)
-        except ValueError as error:
-            raise LyapxError(f"{self.path}: cannot interpolate the variance functions: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -101,8 +89,23 @@ class Origin:
         return value
 
     @cached_property
+    def has_true_continua(self) -> bool:
+        """Whether the ini says that a mock was divided by its true continua, so that nothing was fitted."""
+        return (self._options or {}).get("type", "").lower() == "truecontinuum"
+
+    @cached_property
+    def forces_stack(self) -> bool | None:
+        """picca's `force stack delta to zero`, if its ini sets it."""
+        text = (self._options or {}).get("force stack delta to zero")
+        if text is not None and text.lower() not in configparser.ConfigParser.BOOLEAN_STATES:
+            raise LyapxError(f"{self.ini_path}: force stack delta to zero = {text} is neither true nor false")
+        return None if text is None else configparser.ConfigParser.BOOLEAN_STATES[text.lower()]
+
+    @cached_property
     def continuum_order(self) -> object:
         """As recorded, or None."""
+        if self.has_true_continua:
+            return "none"
         if self.attributes and self.attributes.order is not None:
             return self.attributes.order
         options = self._options or {}

@@ -10,9 +10,10 @@ import numpy as np
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.deltas import labels, layouts
-from lyapx.files.deltas.layouts import Record, read_records
+from lyapx.files.deltas.conventions import find_conventions
+from lyapx.files.deltas.layouts import Record, read_records, with_wavelengths
 from lyapx.files.deltas.missing import MissingKeys
-from lyapx.files.deltas.noise import Noise, read_noise
+from lyapx.files.deltas.noise import Conventions, Noise, choose_route, read_noise
 from lyapx.files.deltas.origin import Origin
 from lyapx.files.deltas.resolution import read_resolution
 from lyapx.maths.forest import Forest
@@ -25,13 +26,15 @@ MAX_NOISE = 1e20
 # A transmission spans the whole spectrograph. This is its forest, in Å, unless cuts.rest_frame is set.
 TRANSMISSION_REST_FRAME = np.array([1040.0, 1200.0])
 
-_VECTOR_COLUMNS = ("RESOMAT", "DELTA_REALISATIONS")
-_PIXEL_COLUMNS = ("LAMBDA", "LOGLAM", "DELTA", "DELTA_BLIND", "IVAR", "WEIGHT", "CONT", "RESO")
-
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A forest before any cut, and how it was read."""
+    """A forest before any cut, and how it was read.
+
+    Attributes:
+        conflict: How its file contradicts itself, if it does in a way that the config does not settle.
+        misread_before: What a result that records no version of the readers got wrong in this forest.
+    """
 
     forest: Forest
     layout: str
@@ -40,26 +43,37 @@ class Reading:
     resolution_source: str
     snr: float
     plates: list[int]
+    conflict: str | None
+    misread_before: tuple[str, ...]
 
 
 def read_forests(
-    path: Path, origin: Origin, config: Config, part: int = 0, parts: int = 1
+    path: Path,
+    origin: Origin,
+    config: Config,
+    part: int = 0,
+    parts: int = 1,
+    conventions: Conventions | None = None,
 ) -> Iterator[Reading | str]:
-    """Each forest of a file (or of a share of it), or the reason why it cannot be used."""
+    """Each forest of a file (or of a share of it), or the reason why it cannot be used.
+
+    `conventions` are those of its folder. By default they are found from this file alone.
+    """
+    conventions = conventions or find_conventions([path], origin, config.input)
     for record in read_records(path, part, parts):
         try:
-            yield _read(record, origin, config)
+            yield _read(record, origin, conventions, config)
         except MissingKeys as error:
             raise MissingKeys(error.reasons, f"{path} ({record.layout})") from None
         except LyapxError as error:
             raise LyapxError(f"{path}, {record.place}: {error}") from None
 
 
-def _read(record: Record, origin: Origin, config: Config) -> Reading | str:
+def _read(record: Record, origin: Origin, conventions: Conventions, config: Config) -> Reading | str:
     quasar, position = labels.read_id(record), labels.read_position(record)
     if position is None:
         return "no valid position or redshift"
-    record, wavelength = _with_wavelengths(record)
+    record, wavelength = with_wavelengths(record)
     if record.layout == layouts.TRANSMISSIONS and len(wavelength) > 1:
         record, wavelength = _rebinned(record, wavelength, position[2], config)
     delta = _delta(record)
@@ -71,7 +85,7 @@ def _read(record: Record, origin: Origin, config: Config) -> Reading | str:
     order = config.weights.continuum_order
     blinding, noise, resolution, order = _all_or_missing(
         lambda: _checked_blinding(record, config),
-        lambda: read_noise(record, wavelength, origin, config.input),
+        lambda: read_noise(record, wavelength, origin, conventions, config.input),
         lambda: read_resolution(record, grid, index, present, config.input),
         lambda: labels.read_continuum_order(record, origin) if order == "auto" else order,
     )
@@ -88,9 +102,40 @@ def _read(record: Record, origin: Origin, config: Config) -> Reading | str:
         resolution_includes_pixel=resolution.includes_pixel,
         resolution_matrix=resolution.matrix,
         continuum_order=order,
+        native_grid=resolution.native_grid,
     )
     plates = labels.read_plates(record) if config.systematics.exclude_same_plate else []
-    return Reading(forest, record.layout, blinding, noise, resolution.source, _snr(record, forest), plates)
+    conflict = resolution.conflict or (noise.conflict if config.input.noise == "auto" else None)
+    return Reading(
+        forest=forest,
+        layout=record.layout,
+        blinding=blinding,
+        noise=noise,
+        resolution_source=resolution.source,
+        snr=_snr(record, forest),
+        plates=plates,
+        conflict=conflict,
+        misread_before=_misread_before(record, forest, conventions, conflict, config),
+    )
+
+
+def _misread_before(
+    record: Record, forest: Forest, conventions: Conventions, conflict: str | None, config: Config
+) -> tuple[str, ...]:
+    route = choose_route(record, config.input)
+    is_from_picca = route in ("flux_ivar", "weights")
+    stack_was_right = conventions.stack_in_delta == (route == "flux_ivar" or conventions.stack_in_weight)
+    faults = {
+        "it missed the rebinning of the pixels, which makes P1D too high": forest.native_grid is not None,
+        "it applied η twice": route == "eta_ivar" and conventions.eta_in_ivar,
+        "it took var_lss from a spline": is_from_picca and conventions.interpolation == "nearest",
+        "it mistook whether STACK was applied": is_from_picca and not stack_was_right,
+        "it marginalised a continuum that was never fitted": (
+            record.layout == layouts.RAW_MOCK and config.weights.continuum_order == "auto"
+        ),
+        "it used forests whose columns contradict one another": conflict is not None,
+    }
+    return tuple(fault for fault, applies in faults.items() if applies)
 
 
 def _all_or_missing(*steps: Callable[[], Any]) -> list[Any]:
@@ -115,26 +160,6 @@ def _checked_blinding(record: Record, config: Config) -> str:
         )
         raise MissingKeys({"input.allow_blinded": reason})
     return tag
-
-
-def _with_wavelengths(record: Record) -> tuple[Record, Array]:
-    """The rows of the record that have a wavelength, and those wavelengths in Å."""
-    for name, column in record.columns.items():
-        is_bad = column.dtype.kind not in "fiu" or column.ndim > 1 + (name in _VECTOR_COLUMNS)
-        if is_bad and name in _PIXEL_COLUMNS + _VECTOR_COLUMNS:
-            raise LyapxError(f"the column {name} does not hold numbers with one row for each pixel")
-    name = next((name for name in ("LAMBDA", "LOGLAM") if name in record.columns), "")
-    if not name:
-        raise LyapxError("it has no column LAMBDA or LOGLAM")
-    values = record.columns[name].astype(float)
-    if not (known := np.isfinite(values)).all():
-        record = replace(record, columns={key: column[known] for key, column in record.columns.items()})
-        values = values[known]
-    low, high = (1000, 30_000) if name == "LAMBDA" else (3, 4.5)
-    if len(values) and not low <= values.min() <= values.max() <= high:
-        unit = "Å" if name == "LAMBDA" else "log10 of Å"
-        raise LyapxError(f"{name} spans {values.min():g} to {values.max():g}, and must be observed {unit}")
-    return record, values if name == "LAMBDA" else 10**values
 
 
 def _rebinned(record: Record, wavelength: Array, z_quasar: float, config: Config) -> tuple[Record, Array]:

@@ -44,10 +44,16 @@ class Input:
         "Whether RESO and MEANRESO already hold the pixel's width. auto says yes for DESI and no for SDSS.",
         "project",
     )
+    native_pixel: float | None = option(
+        "auto",
+        parse.optional(parse.number(0.01, 100, hint="native_pixel is in Å"), "auto"),
+        "The pixel in Å that RESOMAT and RESO describe, before any rebinning. auto compares the two.",
+        "project",
+    )
     noise: str = option(
         "auto",
-        parse.choice("auto", "ivar", "eta_ivar", "flux_ivar", "weights", "none"),
-        "The route to the noise variance. auto takes the one that suits the layout.",
+        parse.choice("auto", "ivar", "eta_ivar", "flux_ivar", "var_pipe", "weights", "none"),
+        "The route to the noise. auto takes the one that suits the layout, and checks it against WEIGHT.",
         "project",
     )
     attributes: Path | None = option(
@@ -66,6 +72,12 @@ class Input:
         "auto",
         parse.optional(parse.number(0, 10), "auto"),
         "For weights with no attributes file: the constant in 1/WEIGHT = noise + var_lss_mod × var_lss.",
+        "project",
+    )
+    variance_interpolation: str | None = option(
+        "auto",
+        parse.optional(parse.choice("spline", "nearest"), "auto"),
+        "How picca took η, var_lss and fudge between nodes: nearest before June 2023. auto asks the weights.",
         "project",
     )
     transmission_rebin: int = option(
