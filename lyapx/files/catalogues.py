@@ -200,7 +200,9 @@ def _open_table(path: Path, marks: Sequence[str], unnamed: Sequence[str] = ()) -
 
 def _text_table(path: Path, unnamed: Sequence[str]) -> _Table:
     cells = read_cells(path)
-    names = [name.upper() for name in cells.names] or list(unnamed if len(unnamed) == cells.width else ())
+    names = [name.upper().replace(" ", "_") for name in cells.names]
+    if not names and len(unnamed) == cells.width:
+        names = list(unnamed)
 
     def column(name: str) -> int:
         if names.count(name) > 1:

@@ -24,7 +24,7 @@ _COLUMNS = {
 # A quantity's name in a header, where it is not being given a value, and all up to the next one.
 _NAME = r"(?<![a-z0-9*^])(?:k(?:_?par)?|wavenumber|pk?(?:_?(?:1d|lya|lin|l|f|m))?|power)(?![a-z0-9])"
 _LABEL = re.compile(rf"({_NAME})(.*?)(?={_NAME}|$)")
-_UNIT_WORD = r"h?[mkg]pch?|kms|skm|km|nm|angstroms?|ang|aa?|inv|per|h|s"
+_UNIT_WORD = r"h?c?[mkg]pch?|kms|skm|km|nm|angstroms?|ang|aa?|inv|per|h|s"
 _UNIT = re.compile(
     rf"[\s_:,]*(?:in\s+(?:units\s+of\s+)?)?((?:(?:{_UNIT_WORD})(?![a-z])|[-+\d\s_/*^.()\[\]])*)"
 )
@@ -85,7 +85,7 @@ class _Header:
         found: dict[str, set[str]] = {"k": set(), "P": set()}
         for line in self._lines:
             for name, after in _LABEL.findall(line):
-                if unit := _unit_after(after):
+                if unit := self._unit_after(after):
                     found["P" if name.startswith("p") else "k"].add(unit)
         for quantity, units in found.items():
             if len(units) > 1:
@@ -102,6 +102,20 @@ class _Header:
                 "State them beside the names, such as: k [1/Mpc]  P [Mpc^3], or k [s/km]  P [km/s]"
             )
         return usual, usual
+
+    def _unit_after(self, text: str) -> str | None:
+        """The unit with which the text after a name starts, unless it is that of a value: k = 10 h/Mpc."""
+        if bracket := re.match(r"\s*\[([^\]]*[^\]\d\s.,+e-][^\]]*)\]", text):
+            if (unit := _length_in(bracket[1])) is None:
+                advice = ", and save the file as UTF-8" if "\ufffd" in bracket[1] else ""
+                raise self._error(f"has the unknown unit [{bracket[1]}]. Use Mpc/h, Mpc, km/s or Å{advice}")
+            return unit
+        match = _UNIT.match(text)
+        unit_text = match[1] if match else ""
+        # In "P in Mpc^3 h = 0.7", the h is no part of the unit.
+        if match and text[match.end() :].startswith(("=", ":")):
+            unit_text = re.sub(r"\w+\s*$", "", unit_text)
+        return _length_in(unit_text)
 
     def _loose_units(self) -> set[str]:
         """Units in a line such as "units: 1/Mpc, Mpc^3", which follow no name and belong to no value."""
@@ -172,28 +186,16 @@ def _plain(line: str) -> str:
     for fancy, plain in (("\u2212", "-"), ("ω", "omega"), ("σ", "sigma"), ("å", "angstrom"), ("∥", "")):
         line = line.replace(fancy, plain)
     line = re.sub(r"\\(rm|mathrm|text)\b|\\[,;]|[$\\{}\"']", "", line)
-    line = re.sub(r"\(\s*(z\s*,\s*)?k(\s*,\s*z)?\s*\)", "", line)
+    line = re.sub(r"[(\[]\s*(z\s*,\s*)?k(\s*,\s*z)?\s*[)\]]", "", line)
     # CLASS numbers its columns, and CAMB's k/h or kh is k in h/Mpc.
     line = re.sub(r"(?<!\w)\d+:", "", line)
     return re.sub(r"\bk/?h\b(\s*[\[(][^\])]*[\])])?", "k [h/mpc]", line)
 
 
-def _unit_after(text: str) -> str | None:
-    """The unit with which the text after a name starts, unless it is that of a value: k = 10 h/Mpc."""
-    match = _UNIT.match(text)
-    if match is None:
-        return None
-    # What follows the closing bracket of "[Mpc^3]" belongs to something else.
-    unit = match[1].partition("]")[0]
-    if re.match(r"\s*[=:]", text[match.end() :]) and unit == match[1]:
-        unit = re.sub(r"\w+\s*$", "", unit)
-    return _length_in(unit)
-
-
 def _length_in(text: str) -> str | None:
     words = re.findall(r"[a-z]+", text)
     for word in words:
-        if match := re.fullmatch(r"(h?)([mkg])pc(h?)", word):
+        if match := re.fullmatch(r"(h?)c?([mkg])pc(h?)", word):
             has_h = match[1] or match[3] or "h" in words
             return {"m": "Mpc", "k": "kpc", "g": "Gpc"}[match[2]] + ("/h" if has_h else "")
     for unit, spellings in (

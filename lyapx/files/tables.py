@@ -137,6 +137,9 @@ def read_cells(path: Path) -> TextTable:
     data = {n: line for n, line in bare.items() if n >= start and re.search(r"\w", line)}
     delimiter = _delimiter(list(data.values()))
     rows = {n: _split(line, delimiter) for n, line in data.items()}
+    before = max((n for n, line in bare.items() if n < start and line.strip()), default=None)
+    if before and _is_damaged_row(cells := _split(bare[before], delimiter), rows[start]):
+        start, rows = before, {before: cells, **rows}
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
     rows = {n: row[margin:] for n, row in rows.items()}
     width = len(rows[start])
@@ -162,6 +165,12 @@ def _is_data(line: str) -> bool:
     return any(numeric) and (
         sum(numeric) > len(numeric) / 2 or (numeric[0] and 3 * sum(numeric) >= len(numeric))
     )
+
+
+def _is_damaged_row(cells: list[str], first_row: list[str]) -> bool:
+    """Whether the line above the data is a row with a bad cell, not a title like "Table 1" or "z: 2.4"."""
+    has_decimal = any("." in cell and to_number(cell) is not None for cell in cells)
+    return len(cells) == len(first_row) and has_decimal and not re.search("[=:]", "".join(cells))
 
 
 def _delimiter(lines: list[str]) -> str | None:

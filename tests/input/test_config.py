@@ -165,6 +165,7 @@ def test_tables_from_other_tools(tmp_path, text):
         ("1 2\n3\n", "line 2: 1 column"),
         ("1 2\n3 nan\n", "line 2, column 2"),
         ("1 2o\n3 4\n", "line 1, column 2"),
+        ("k,P\nn/a,2.5\n3,4\n", "line 2, column 1"),
         ("1,2\n#N/A,4\n", "line 2: .*#N/A"),
         ("1;1,234\n", "ambiguous"),
         ("0 0.1 5\n1 0.2 6\n", "counts the rows"),

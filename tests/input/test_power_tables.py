@@ -45,6 +45,8 @@ def table(tmp_path):
         ("h = 0.7\nk_Mpc Pk_Mpc3", 0.7, 0.7),
         ("h = 0.7\n$k$ [${\\rm Mpc}^{-1}$]  $P$ [${\\rm Mpc}^3$]", 0.7, 0.7),
         ("h = 0.7\nk [h/Mpc]  P [Mpc^3]", 1, 0.7),
+        ("k in 1/cMpc and P in cMpc^3 h = 0.7", 0.7, 0.7),
+        ("h = 0.7\nk [comoving 1/Mpc] P[k] [comoving Mpc^3]", 0.7, 0.7),
         ("k [h/kpc]  P [(kpc/h)^3]", 1e-3, 1e-3),
     ],
 )
@@ -104,6 +106,8 @@ def test_a_p1d_is_found_by_its_name(table):
         ("z k [h/Mpc] P [Mpc/h]", "needs its cosmology"),
         ("omega_m = 0.143\nz k [h/Mpc] P [Mpc/h]", "needs its cosmology"),
         ("omega_m = 0.3\nz k [1/Mpc] P [Mpc]", "needs h"),
+        ("z k [1/pixel] P [pixel]", "unknown unit .1/pixel"),
+        ("z k [1/\ufffd] P [\ufffd]", "save the file as UTF-8"),
         ("z k kP/pi", "k and P themselves"),
     ],
 )
