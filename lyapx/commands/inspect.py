@@ -35,8 +35,9 @@ def _inspect(args: argparse.Namespace) -> None:
     inspection = inspect(args.paths, args.set, None if args.all else SAMPLE_FILES)
     print(describe(inspection))
     if args.write_config:
+        text = starting_config(inspection, args.set)
         with atomic(args.write_config) as partial:
-            partial.write_text(starting_config(inspection, args.set), encoding="utf-8")
+            partial.write_text(text, encoding="utf-8")
         print(f"wrote {args.write_config}")
 
 

@@ -2,15 +2,18 @@
 
 import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import delta_files as df
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 from lyapx.errors import LyapxError
-from lyapx.files.config import load_config
+from lyapx.files.config import load_config, parse_config
 from lyapx.stages.ingest import ingest
-from lyapx.stages.inspection import describe, inspect, sky_area
+from lyapx.stages.inspection import describe, inspect, sky_area, starting_config
 from lyapx.stages.world import World
 
 
@@ -42,6 +45,44 @@ def test_inspect_says_when_it_read_a_sample(tmp_path):
     words = " ".join(describe(inspect([tmp_path], [], 2)).split())
     assert "files 6; all that follows is for 2" in words and "forests 2" in words
     assert "missing keys none" in words
+
+
+def test_no_config_is_written_if_no_forest_is_kept(tmp_path, lyapx):
+    df.write_tables(tmp_path / "Delta/delta-1.fits", map(df.p1d, df.spectra(4)))
+    arguments = "Delta", "--write-config", "new.ini", "--set", "cuts.min_snr=1000"
+    done = lyapx("inspect", *arguments, cwd=tmp_path, check=False)
+    assert done.returncode == 1 and "no forest was kept from 1 file(s): 4 dropped: S/N below" in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["Delta"]
+
+
+@pytest.fixture
+def field(tmp_path):
+    """The inspection of 80 forests in a square 0.005 rad wide."""
+    rng = np.random.default_rng(0)
+    made = [replace(s, ra=rng.uniform(0, 0.005), dec=rng.uniform(0, 0.005)) for s in df.spectra(80)]
+    df.write_tables(tmp_path / "delta-1.fits", map(df.p1d, made))
+    return inspect([tmp_path], [], None)
+
+
+def test_the_written_bins_suit_a_small_field(field):
+    bins, rows = parse_config(starting_config(field, [])).bins, field.census.rows
+    assert np.histogram(pdist(np.c_[rows["ra"], rows["dec"]]), bins.theta)[0].min() > 20
+    assert 0.005 < bins.theta[-1] < 0.01 and 3 < len(bins.k_perp) < len(bins.theta)
+    assert 0.01 < bins.k_par[-1] < np.pi / rows["pixel_width"].max()
+    assert 10 < len(field.sample) < len(rows)
+
+
+def test_a_sample_of_a_large_survey_gets_the_bins_of_the_bao_config(field):
+    bins = parse_config(starting_config(replace(field, n_files=5000), [])).bins
+    bao = load_config(Path(__file__).parents[2] / "configs" / "paper_bao.ini").bins
+    assert bins.theta == pytest.approx(bao.theta) and bins.k_perp == pytest.approx(bao.k_perp)
+    assert bins.k_par[:21] == pytest.approx(bao.k_par[:21])
+
+
+def test_k_perp_follows_theta_bins_that_are_given(field):
+    overrides = ["bins.theta=0 0.001 0.002 0.003"]
+    bins = parse_config(starting_config(inspect(field.read, overrides, None), overrides)).bins
+    assert bins.theta.tolist() == [0, 0.001, 0.002, 0.003] and bins.k_perp.tolist() == [0, 1047, 2094]
 
 
 def test_the_area_of_a_patch():
