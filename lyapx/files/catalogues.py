@@ -63,6 +63,18 @@ class _Table:
 
 def read_absorbers(path: Path, columns: Sequence[str] | None = None) -> Absorbers:
     """The DLAs in a table of quasar ID, absorber redshift and log10 N_HI, which `columns` may name."""
+    rows = absorber_rows(path, columns)
+    # A row that is repeated would double the absorber's optical depth.
+    rows = np.unique(rows[~np.isin(rows["id"], PLACEHOLDER_IDS)])
+    z, log_column = rows["z"].copy(), rows["log_column"].copy()
+    for name, values, low, high in (("redshift", z, 0, 10), ("log10 N_HI", log_column, 15, 24)):
+        if len(bad := values[~((values >= low) & (values <= high))]):
+            raise LyapxError(f"{path}: an absorber's {name} is {bad[0]:g}, outside {low} to {high}")
+    return Absorbers(id=rows["id"].copy(), z=z, log_column=log_column)
+
+
+def absorber_rows(path: Path, columns: Sequence[str] | None = None) -> Array:
+    """Every entry of a DLA catalogue as it stands, with the fields id, z and log_column."""
     marks = [columns[2].upper()] if columns else _COLUMN_DENSITY
     with _open_table(path, marks, unnamed=("ID", "Z", "NHI")) as table:
         names = [name.upper() for name in columns] if columns else _absorber_columns(table)
@@ -70,14 +82,13 @@ def read_absorbers(path: Path, columns: Sequence[str] | None = None) -> Absorber
         ids, z, log_column = _by_slot(table, names[0], names[1], names[2])
     # SDSS's quasar catalogue has a row of slots for each quasar, with −1 in the empty ones.
     is_empty = (z == -1) | (~(z > 0) & ~(log_column > 0))
-    used = ~is_empty & ~np.isin(ids, PLACEHOLDER_IDS)
-    ids, z, log_column = ids[used], z[used], log_column[used]
-    for name, values, low, high in (("redshift", z, 0, 10), ("log10 N_HI", log_column, 15, 24)):
-        if len(bad := values[~((values >= low) & (values <= high))]):
-            raise LyapxError(f"{path}: an absorber's {name} is {bad[0]:g}, outside {low} to {high}")
-    # A row that is repeated would double the absorber's optical depth.
-    rows = np.unique(np.rec.fromarrays([ids, z, log_column]))
-    return Absorbers(id=rows["f0"].copy(), z=rows["f1"].copy(), log_column=rows["f2"].copy())
+    return np.rec.fromarrays([ids, z, log_column], names="id,z,log_column")[~is_empty]
+
+
+def absorber_column_names(path: Path) -> list[str]:
+    """All the columns of a DLA catalogue, in upper case."""
+    with _open_table(path, _COLUMN_DENSITY) as table:
+        return table.names
 
 
 def _absorber_columns(table: _Table) -> list[str]:
