@@ -19,6 +19,7 @@ from lyapx.maths.units import Array
 
 _ABSORBER_Z = ("Z_DLA", "ZDLA", "Z_DLA_RSD", "Z_ABS", "ZABS", "Z_ABSORBER", "DLA_Z")
 _COLUMN_DENSITY = ("NHI", "NHI_DLA", "N_HI_DLA", "LOG_NHI", "LOGNHI", "N_HI")
+_ABSORBER_ROW = np.dtype([("id", "i8"), ("z", "f8"), ("log_column", "f8")])
 _ANY_Z = re.compile(r"Z.*|.*_Z|.*REDSHIFT.*")
 # Columns that look like a redshift, and are the quasar's, an error or a flag.
 _NOT_ABSORBER_Z = re.compile(r".*(QSO|QUASAR|ERR|WARN|CONF|SIG).*|Z_?(Q|EM|VI|PCA|PIPE|LYA)")
@@ -82,7 +83,7 @@ def absorber_rows(path: Path, columns: Sequence[str] | None = None) -> Array:
         ids, z, log_column = _by_slot(table, names[0], names[1], names[2])
     # SDSS's quasar catalogue has a row of slots for each quasar, with −1 in the empty ones.
     is_empty = (z == -1) | (~(z > 0) & ~(log_column > 0))
-    return np.rec.fromarrays([ids, z, log_column], names="id,z,log_column")[~is_empty]
+    return np.rec.fromarrays([ids, z, log_column], dtype=_ABSORBER_ROW)[~is_empty]
 
 
 def absorber_column_names(path: Path) -> list[str]:
