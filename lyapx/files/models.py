@@ -87,7 +87,7 @@ def _linear_power(section: Model) -> tuple[LinearPower, Stated]:
 def _packaged(name: str | None) -> tuple[LinearPower, Stated]:
     with as_file(files("lyapx") / "data" / _PACKAGED_FILES[name]) as path:
         k, power, stated = read_linear_power(path)
-    return LinearPower(k, power, PACKAGED_REDSHIFT), stated
+    return LinearPower(k, power, PACKAGED_REDSHIFT, is_default=name is None), stated
 
 
 @cache

@@ -20,14 +20,18 @@ _KNOTS = (0.003, 0.008, 0.02, 0.1, 0.6)
 
 
 class LinearPower:
-    """P_L(q) = P_smooth(q) (1 + O(q)) in (Mpc/h)³ at redshift `z`, from a table in q [h/Mpc]."""
+    """P_L(q) = P_smooth(q) (1 + O(q)) in (Mpc/h)³ at redshift `z`, from a table in q [h/Mpc].
 
-    def __init__(self, q: ArrayLike, power: ArrayLike, z: float) -> None:
+    `is_default` says whether this is the table that a model has unless another is named.
+    """
+
+    def __init__(self, q: ArrayLike, power: ArrayLike, z: float, *, is_default: bool = False) -> None:
         q, power = np.asarray(q, dtype=float), np.asarray(power, dtype=float)
         _check_table(q, power)
         log_power = _resample(np.log(q), np.log(power))
         log_wiggles = _log_wiggles(log_power)
         self.z = z
+        self.is_default = is_default
         self._log_smooth = log_power - log_wiggles
         self._wiggles = np.expm1(log_wiggles)
 
@@ -47,6 +51,7 @@ class LinearPower:
         """The smooth part alone."""
         smooth = copy(self)
         smooth._wiggles = np.zeros_like(self._wiggles)
+        smooth.is_default = False
         return smooth
 
 
