@@ -1,5 +1,6 @@
 """Px in the layout that cupix reads: k∥ in 1/Å of observed wavelength, θ in arcmin, and Px in Å."""
 
+import logging
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,8 @@ from lyapx.maths.inference.source import Source
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.units import LYMAN_ALPHA, SPEED_OF_LIGHT, Array
 
+log = logging.getLogger("lyapx")
+
 # cupix evaluates its theory at the centres of these parts of each θ bin, which are weighted by their pairs.
 FINE_BINS = 4
 # Å². Every θ bin must have every band, and cupix cannot take NaN.
@@ -20,7 +23,7 @@ ARCMIN = np.pi / (180 * 60)
 
 def write_cupix(path: Path, px: Slice, source: Source, header: Header) -> None:
     """Write one redshift. The model of a θ bin is the V-weighted mean of U · theory(k_m) over its parts."""
-    length = LYMAN_ALPHA * (1 + px.z) / SPEED_OF_LIGHT  # Å per km/s
+    length = _length(px)
     k_theory = source.measurement.window.k
     bins, low, high, weights = _fine_bins(source.measurement, px.rows)
     edges = source.measurement.theta_edges / ARCMIN
@@ -39,6 +42,7 @@ def write_cupix(path: Path, px: Slice, source: Source, header: Header) -> None:
         )
         put(file, "metadata/B_A_a", 1.0 * (bins == np.arange(len(px.rows))[:, None]))
         put(file, "metadata/k_M_nodes", px.k_par / length, "1/Angstrom")
+        put(file, "metadata/k_m_needed_M", px.k_needed / length, "1/Angstrom")
         put(file, "metadata/measured_AM", px.measured)
         _store_bands(file, px, length)
         nearest = np.eye(len(k_theory))[np.abs(px.k_par[:, None] - k_theory).argmin(axis=1)]
@@ -46,6 +50,29 @@ def write_cupix(path: Path, px: Slice, source: Source, header: Header) -> None:
         for fine, (wide, weight) in enumerate(zip(bins, weights, strict=True)):
             put(file, f"U_Z_aMn/z_0/theta_{fine}", windows[wide])
             put(file, f"V_Z_aM/z_0/theta_{fine}", np.full(len(px.k_par), weight))
+    _warn_of_cut(path, px)
+
+
+def _length(px: Slice) -> float:
+    """Å per km/s."""
+    return LYMAN_ALPHA * (1 + px.z) / SPEED_OF_LIGHT
+
+
+def _warn_of_cut(path: Path, px: Slice) -> None:
+    """cupix's fits cut the theory grid at 1.1-1.2 times the highest k, and do not renormalise U."""
+    log.warning(
+        "%s: do not cut cupix's theory grid k_m below %.3g /Å to fit all bands, up to %.3g /Å: the usual "
+        "1.1-1.2 times the highest k biases the model. metadata/k_m_needed_M has the safe cut for each band",
+        path.name,
+        _rounded_up(px.k_needed.max() / _length(px)),
+        px.k_par[-1] / _length(px),
+    )
+
+
+def _rounded_up(value: float) -> float:
+    """To three figures."""
+    unit = 10 ** (np.floor(np.log10(value)) - 2)
+    return np.ceil(value / unit) * unit
 
 
 def _store_bands(file: h5py.File, px: Slice, length: float) -> None:

@@ -1,5 +1,6 @@
 """Exports, read back as other codes would read them."""
 
+import re
 import shutil
 
 import fitsio
@@ -24,13 +25,14 @@ def exported(config, folder, *arguments):
     return sorted(folder.iterdir())
 
 
-def read_cupix(path, theory):
+def read_cupix(path, theory, k_m_cut=np.inf):
     """For each θ bin: its lower edge, and the data, covariance and model in Å, by the layout's own rules."""
     with h5py.File(path) as file:
         meta = file["metadata"].attrs
         length = LYMAN_ALPHA * (1 + meta["z_centers"][0]) / C
         centres = np.radians((meta["theta_min_a"] + meta["theta_max_a"]) / 120)
         fine = cross_power(theory, meta["z_centers"][0], centres, meta["k_m"] * length) * length
+        fine[:, meta["k_m"] >= k_m_cut] = 0
         windows = np.array([file[f"U_Z_aMn/z_0/theta_{a}"][:] for a in range(len(centres))])
         weights = np.array([file[f"V_Z_aM/z_0/theta_{a}"][:] for a in range(len(centres))])
         np.testing.assert_allclose(windows.sum(axis=2), 1)
@@ -44,6 +46,18 @@ def read_cupix(path, theory):
         return meta["theta_min_A"], data, covariance, model, length
 
 
+def flat_response(cross, node):
+    """(θ bins, k∥) the bands at a node for a Px that is 1 there, flat in k∥, and evolves as the model's."""
+    window, model, z = cross.source.measurement.window, cross.source.model, cross.axes["z"][node]
+    responses = []
+    for row, theta in enumerate(cross.axes["theta"][1:], start=1):
+        at_node, *others = (cross_power(model, each, theta, window.k)[0] for each in (z, *window.z))
+        evolution = np.array(others) @ at_node / (at_node @ at_node)
+        flat = np.ones((len(cross.axes["theta"]), 1, len(window.k))) * evolution[:, None]
+        responses.append(cross.source.predictor.project(flat).reshape(cross.grid.shape)[row, node])
+    return np.array(responses)
+
+
 def test_cupix_model_reproduces_the_prediction(config, cross, tmp_path, capsys):
     theory = lyapx.flux_model(bias=-0.11, beta=1.9, bias_evolution=2.5)
     paths = exported(config, tmp_path, "--format", "cupix")
@@ -55,13 +69,30 @@ def test_cupix_model_reproduces_the_prediction(config, cross, tmp_path, capsys):
         measured, error = cross.measured[bands], np.sqrt(np.einsum("amm->am", covariance))
         np.testing.assert_allclose(np.radians(theta / 60), cross.grid.theta_edges[:-1])
         assert not measured.all() and error[~measured].min() > 1e9
-        # Normalising a window scales power and error alike, and hardly at all far from the last band.
+        # A window that sums to 1 scales power and error alike, by the band's response to a flat power.
         scale = (error / cross.error[bands])[measured]
-        assert np.median(scale) == pytest.approx(length, rel=0.02)
+        response = flat_response(cross, node)[:, bands[2]][measured]
+        np.testing.assert_allclose(scale * response, length, rtol=0.01)
         np.testing.assert_allclose(data[measured], cross.power[bands][measured] * scale)
         expected = cross.expected(theory)[bands][measured] * scale
         np.testing.assert_allclose(model[measured], expected, rtol=0.005, atol=0.002 * expected.max())
         assert np.abs((model[measured] - expected) / error[measured]).max() < 0.05
+
+
+def test_the_recorded_cut_on_the_theory_grid_is_safe_and_the_usual_one_is_not(config, tmp_path, capsys):
+    theory = lyapx.flux_model(bias=-0.11, beta=1.9)
+    paths = exported(config, tmp_path, "--format", "cupix")
+    warned = dict(re.findall(r"(cupix_z\S+): do not cut .* below (\S+) /Å", capsys.readouterr().err))
+    for path in paths:
+        with h5py.File(path) as file:
+            nodes, needed = file["metadata/k_M_nodes"][:], file["metadata/k_m_needed_M"][:]
+        whole = read_cupix(path, theory)[3]
+        for band, cut in enumerate(needed):
+            error = np.abs(read_cupix(path, theory, cut)[3] - whole)[:, band]
+            assert np.all(error < 0.002 * np.abs(whole).max(axis=1))
+        assert needed.max() <= float(warned[path.name]) < 1.01 * needed.max()
+        assert needed[1] < needed[-1]
+        assert abs(read_cupix(path, theory, 1.2 * nodes[-1])[3][0, -1] / whole[0, -1] - 1) > 0.05
 
 
 @pytest.mark.parametrize("kind", ["px", "p3d", "polar", "multipoles", "xi"])

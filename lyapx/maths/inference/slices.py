@@ -9,13 +9,17 @@ from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
 from lyapx.maths.window import spline_weights
 
+# A cut on the theory's grid is safe for a band if it drops no more than this much of the window.
+WINDOW_TOLERANCE = 0.002
+
 
 @dataclass(frozen=True, eq=False)
 class Slice:
     """The A bins in θ and M bands in k∥ that are measured at a z node. The mean of `power` is window · Px(z).
 
-    A band averages over the redshifts around its node. It has been divided by its response, close to 1,
-    to a power that is flat in k∥ and evolves as the fiducial model does.
+    A band averages over the redshifts around its node. It has been divided by its response to a power
+    that is flat in k∥ and evolves as the fiducial model does. That is close to 1, except just below a
+    row's last band: its hat falls to zero where such a power goes on, and the misfit rings downwards.
 
     Attributes:
         rows: (A,) the rows of the measurement; P1D is not among them.
@@ -24,6 +28,7 @@ class Slice:
         power: (A, M) in km/s.
         covariance: (A, M, M) within each θ bin.
         window: (A, M, len(k)) on the measurement's `window.k`. Each row sums to 1.
+        k_needed: (M,) in s/km, how far a theory must reach to predict each band in every θ bin.
     """
 
     z: float
@@ -33,6 +38,7 @@ class Slice:
     power: Array
     covariance: Array
     window: Array
+    k_needed: Array
 
 
 def redshift_slices(cross: Spectrum) -> list[Slice]:
@@ -50,6 +56,7 @@ def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
     chosen = rows, node, slice(n_k)
     window = np.array([_window(cross, int(row), node, fiducial[row])[:n_k] for row in rows])
     scale = measured[chosen] * reciprocal(window.sum(axis=2))
+    window = window * scale[:, :, None]
     position = (np.cumsum(measured) - 1).reshape(measured.shape)[chosen]
     covariance = cross.covariance[position[:, :, None], position[:, None, :]]
     return Slice(
@@ -59,8 +66,20 @@ def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
         measured=measured[chosen],
         power=np.nan_to_num(cross.power[chosen]) * scale,
         covariance=covariance * scale[:, :, None] * scale[:, None, :],
-        window=window * scale[:, :, None],
+        window=window,
+        k_needed=_k_needed(window, cross.source.measurement.window.k),
     )
+
+
+def _k_needed(window: Array, k: Array) -> Array:
+    """(M,) the lowest cut in k above which every cut is safe for each band's windows (A, M, len(k)).
+
+    A window has lobes of alternating sign beyond the next nodes, so its tail is not monotonic.
+    """
+    from_here_on = np.cumsum(window[..., ::-1], axis=-1)[..., ::-1]
+    is_needed = np.abs(from_here_on).max(axis=0) > WINDOW_TOLERANCE
+    # Just above a point of the grid, so that it is kept whichever way a cut treats equality.
+    return 1.001 * np.where(is_needed, k, 0).max(axis=1)
 
 
 def _window(cross: Spectrum, row: int, node: int, fiducial: Array) -> Array:
