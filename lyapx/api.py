@@ -8,13 +8,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
-from lyapx.files.config import Config, load_config, parse_config
+from lyapx.files.config import load_config
 from lyapx.files.fit import read_fit
-from lyapx.files.hdf5 import open_file, read_header
+from lyapx.files.hdf5 import open_file
 from lyapx.files.models import default_flux_power
-from lyapx.files.p3d import read_source
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
-from lyapx.maths.estimator import survey
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.arrays import checked_forests
@@ -24,8 +22,9 @@ from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.stages.convert import convert, latest_config, load_source
-from lyapx.stages.freshness import setting_changes
+from lyapx.stages import loader
+from lyapx.stages.convert import convert, cross_bands
+from lyapx.stages.first_release import warn_if_misread
 
 __all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
 
@@ -39,21 +38,23 @@ def open(
 ) -> Spectrum | Fit:
     """Open px.h5 or p3d.h5 as a Spectrum, or fit.h5 as a Fit. A run's config or folder gives its Px.
 
+    A file or folder gives what it records. A config is refused unless its run is up to date with it.
+
     Args:
         covariance: fisher, gaussian, jackknife or bootstrap. Default: as the file or config records.
         model: The fiducial P3D. Default: as recorded.
         keep_last: Whether to keep the last k∥ band of each row, which also absorbs the power beyond it.
     """
     path = Path(path).expanduser()
-    config, kind, path = _identify(path / "px.h5" if path.is_dir() else path)
+    path = path / "px.h5" if path.is_dir() else path
+    kind = _kind_of(path)
     if kind == "fit":
+        warn_if_misread(path)
         return read_fit(path)
-    source = read_source(path) if kind == "p3d" else load_source(config, path, model)
-    source = replace(source, covariance=covariance or source.covariance, model=model or source.model)
-    cross = Spectrum.of(source, keep_last=keep_last)
-    if kind == "px":
-        return cross
-    return convert(config, cross if config.convert.use_p1d else cross.without_p1d(), "p3d")
+    run = loader.current(load_config(path)) if kind == "config" else loader.as_recorded(path, kind=kind)
+    source = run.source(model)
+    px = Spectrum.of(replace(source, covariance=covariance or source.covariance), keep_last=keep_last)
+    return convert(run.config, cross_bands(run.config, px), "p3d") if kind == "p3d" else px
 
 
 def measure(
@@ -80,6 +81,10 @@ def measure(
         limit_k_par: Whether wide pairs measure fewer k∥ bands.
         regions: The number of jackknife regions. Default: chosen from the survey.
     """
+    # Imported here, so that opening a result does not wait for the compiler and the FITS readers.
+    from lyapx.maths.estimator import survey
+    from lyapx.stages.preflight import check_nyquist
+
     if preset not in PRESETS:
         raise LyapxError(f"preset must be one of {', '.join(PRESETS)}; got {preset!r}")
     bands = Bands(checked_nodes("z", z, 10), checked_nodes("k_par", k_par, 0.2))
@@ -87,7 +92,9 @@ def measure(
     if edges[0] != 0:
         raise LyapxError(f"theta holds bin edges, starting at 0; got {edges}")
     options: dict[str, Any] = {"p1d": p1d, "accuracy": PRESETS[preset], "limit_k": limit_k_par}
-    measurement = survey.measure(checked_forests(forests), bands, edges, regions=regions, **options)
+    forests = checked_forests(forests)
+    check_nyquist("k_par", bands.k_par, forests)
+    measurement = survey.measure(forests, bands, edges, regions=regions, **options)
     return Spectrum.of(Source(measurement, model or default_flux_power(), covariance), keep_last=keep_last)
 
 
@@ -96,20 +103,12 @@ def flux_model(*, nonlinear: str = "mcdonald2003", **parameters: float) -> FluxP
     return replace(default_flux_power(), nonlinear=nonlinear, coefficients={}).updated(**parameters)
 
 
-def _identify(path: Path) -> tuple[Config, str, Path]:
-    """The config that applies, the kind of result, and its file."""
+def _kind_of(path: Path) -> str:
+    """config, px, p3d or fit."""
     if path.suffix.lower() == ".ini":
-        config = load_config(path)
-        px_path = config.output.directory / "px.h5"
-        _check_settings(config, px_path)
-        return config, "px", px_path
+        return "config"
     with open_file(path) as file:
         kind = file.attrs["kind"]
     if kind not in ("px", "p3d", "fit"):
         raise LyapxError(f"{path} is a {kind} file; the results are px.h5, p3d.h5 and fit.h5")
-    return parse_config(latest_config(path) if kind == "px" else read_header(path).config), kind, path
-
-
-def _check_settings(config: Config, path: Path) -> None:
-    if changes := setting_changes(read_header(path, "px"), config.settings("correlate")):
-        raise LyapxError(f"{path} was made with other settings: {changes}. Run lyapx-run")
+    return kind

@@ -19,11 +19,8 @@ from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-from lyapx.stages import pipeline
-from lyapx.stages.convert import load_source
+from lyapx.stages import loader
 from lyapx.stages.fit import fitted_bands
-from lyapx.stages.provenance import output_path
-from lyapx.stages.world import World
 
 GROWTH_WAVENUMBER = 0.1  # h/Mpc, where a theory code's growth is read
 
@@ -48,7 +45,8 @@ class ForestPower(Likelihood):
     def initialize(self) -> None:
         try:
             self._config = self._load_config()
-            source = load_source(self._config, self._px_path())
+            px_path = Path(self.px).expanduser() if self.px else None
+            source = loader.current(self._config, px_path).source()
             self._spectrum = fitted_bands(self._config, Spectrum.of(source))
             if not self._spectrum.dof:
                 raise LyapxError("the cuts in [fit] leave no band")
@@ -101,12 +99,6 @@ class ForestPower(Likelihood):
             raise LyapxError("the option `config` must name the INI file of a run")
         overrides = [self.overrides] if isinstance(self.overrides, str) else list(self.overrides or ())
         return load_config(Path(self.config).expanduser(), overrides)
-
-    def _px_path(self) -> Path:
-        if self.px:
-            return Path(self.px).expanduser()
-        pipeline.require(self._config, "correlate", World())
-        return output_path(self._config, "correlate")
 
     def _with_theory(self, model: FluxPower) -> FluxPower:
         """The model on the theory code's background, with its power of baryons and cold dark matter."""

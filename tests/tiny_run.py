@@ -19,14 +19,14 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 
 class TinyRun:
-    """A folder that holds tiny.ini, its deltas and its output."""
+    """A folder that holds a config, its deltas and its output."""
 
-    def __init__(self, folder):
-        self.folder, self.ini, self.out = folder, folder / "tiny.ini", folder / "out"
+    def __init__(self, folder, name="tiny.ini"):
+        self.folder, self.ini, self.out = folder, folder / name, folder / "out"
 
     def copy_to(self, folder, *, finished=True):
         shutil.copytree(self.folder, folder, ignore=None if finished else shutil.ignore_patterns("out"))
-        return TinyRun(folder)
+        return TinyRun(folder, self.ini.name)
 
     def run(self, *overrides, stages=STAGES, force=False):
         """Run in this process, and return the files that were written or replaced."""

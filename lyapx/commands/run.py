@@ -65,6 +65,8 @@ def _show_forecast(config: Config, world: World, args: argparse.Namespace) -> No
     from lyapx.stages.forecast import forecast
 
     pending = world.on_root(lambda: pipeline.plan(config, args.stages, force=args.force))
+    # The forecast tries every stage, also those that are done.
+    world.on_root(lambda: pipeline.check(config, {*pending, "decompose", "project"}))
     with locked(config.output.directory, world):
         text = forecast(config, world)
     if world.is_root:

@@ -1,18 +1,15 @@
 """p3d.h5: the P3D likelihood, and the measurement that it was made from."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from lyapx.files import px
-from lyapx.files.config import parse_config
-from lyapx.files.hdf5 import Header, create, open_file, put, read_header
-from lyapx.files.models import default_flux_power, flux_power
+from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.maths.inference.grid import COMOVING_UNITS, LABEL_UNITS
-from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.linear import LinearPower
 
 _LINEAR_Q = np.geomspace(1e-6, 1e3, 4000)  # h/Mpc
@@ -35,19 +32,23 @@ def write_p3d(path: Path, p3d: Spectrum, others: list[Spectrum], header: Header)
         put(file, "linear_power", [_LINEAR_Q, source.model.linear(_LINEAR_Q)], "h/Mpc, (Mpc/h)^3")
 
 
-def read_source(path: Path) -> Source:
-    """All that a p3d.h5 was made from. It needs no other file."""
-    header = read_header(path, "p3d")
-    section = parse_config(header.config).model
-    model = flux_power(replace(section, linear_power=None, linear_power_z=default_flux_power().linear.z))
+def read_measurement(path: Path) -> Measurement:
+    """The sums of the px.h5 that a p3d.h5 was made from."""
     with open_file(path, "p3d") as file:
-        if section.linear_power is not None:
-            q, power = file["linear_power"][()]
-            model = replace(model, linear=LinearPower(q, power, section.linear_power_z))
-        sideband = px.load(file["sideband"]) if "sideband" in file else None
-        return Source(
-            px.load(file["measurement"]), model, file.attrs["covariance"], sideband, header.blinding
-        )
+        return px.load(file["measurement"])
+
+
+def read_sideband_copy(path: Path) -> Measurement | None:
+    """The side band that was subtracted, if any was."""
+    with open_file(path, "p3d") as file:
+        return px.load(file["sideband"]) if "sideband" in file else None
+
+
+def read_linear_copy(path: Path, z: float) -> LinearPower:
+    """The linear power of the fiducial model, whose table was for this redshift."""
+    with open_file(path, "p3d") as file:
+        q, power = file["linear_power"][()]
+    return LinearPower(q, power, z)
 
 
 def _store_bands(group: h5py.Group, spectrum: Spectrum) -> None:

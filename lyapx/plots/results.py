@@ -1,12 +1,13 @@
 """The files of a run, opened when a figure first needs them."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from lyapx.files.config import Config, parse_config
+from lyapx.files.config import Config
 from lyapx.files.fit import read_fit
 from lyapx.files.hdf5 import read_header
 from lyapx.files.mock_deltas import MockFolder
@@ -15,9 +16,12 @@ from lyapx.maths.inference.fitting import Fit
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-from lyapx.stages import pipeline
-from lyapx.stages.convert import convert, load_source
+from lyapx.stages import loader
+from lyapx.stages.convert import convert, cross_bands
+from lyapx.stages.freshness import Freshness, State, fit_state
 from lyapx.stages.world import World
+
+log = logging.getLogger("lyapx")
 
 LARGEST_ERROR = 2.0
 
@@ -42,13 +46,22 @@ class Results:
     def px_path(self) -> Path:
         return self.other_px or self.config.output.directory / "px.h5"
 
+    @cached_property
+    def _freshness(self) -> Freshness:
+        return Freshness(self.config, World())
+
+    @cached_property
+    def _run(self) -> loader.Run:
+        self.file("px.h5", "correlate")
+        return loader.current(self.config, self.other_px, self._freshness)
+
     def file(self, name: str, stage: str) -> Path:
         """A file that a stage writes. One of the config's own run must be up to date."""
         path = self.px_path if name == "px.h5" else self.px_path.parent / name
         if not path.exists():
             raise NothingToDrawError(f"there is no {path}")
         if self.other_px is None:
-            pipeline.require(self.config, stage, World())
+            self._freshness.require(stage)
         return path
 
     @property
@@ -59,15 +72,14 @@ class Results:
 
     @cached_property
     def px(self) -> Spectrum:
-        return Spectrum.of(load_source(self.config, self.file("px.h5", "correlate")))
+        return Spectrum.of(self._run.source())
 
     @cached_property
     def p3d(self) -> Spectrum:
         """As in p3d.h5, with the zero modes marginalised."""
         if not self.px.measured[1:].any():
             raise NothingToDrawError("no θ bin holds a measured band")
-        cross = self.px if self.config.convert.use_p1d else self.px.without_p1d()
-        return convert(self.config, cross, "p3d").without_zero_modes()
+        return convert(self.config, cross_bands(self.config, self.px), "p3d").without_zero_modes()
 
     @cached_property
     def polar(self) -> Spectrum:
@@ -93,13 +105,18 @@ class Results:
         return np.sort(np.argsort(-measurement.trace.reshape(measurement.bands.shape).sum(axis=1))[:count])
 
     @cached_property
+    def _fit_state(self) -> State:
+        state = fit_state(self.px_path.with_name("fit.h5"), self.config, self._run.header)
+        if state.verdict == "stale":
+            log.warning("no figure shows the fit: %s. Run lyapx-fit again", state.reason)
+        return state
+
+    @cached_property
     def fit(self) -> Fit:
-        path = self.px_path.with_name("fit.h5")
-        if not path.exists():
-            raise NothingToDrawError(f"there is no {path}; lyapx-fit writes it")
-        if read_header(path, "fit").source != read_header(self.file("px.h5", "correlate")).created:
-            raise NothingToDrawError(f"{path} is a fit to another px.h5; run lyapx-fit again")
-        return read_fit(path)
+        """The fit beside px.h5, if it is the one that the config describes."""
+        if not self._fit_state.done:
+            raise NothingToDrawError(f"{self._fit_state.reason}; run lyapx-fit")
+        return read_fit(self.px_path.with_name("fit.h5"))
 
     @cached_property
     def reference(self) -> tuple[str, FluxPower]:
@@ -116,8 +133,7 @@ class Results:
             parameters = self.fit.parameters
         except NothingToDrawError:
             return theories
-        fixed = parse_config(read_header(self.px_path.with_name("fit.h5")).config).model
-        return theories | {"best fit": flux_power(fixed).updated(**parameters)}
+        return theories | {"best fit": self._run.model().updated(**parameters)}
 
     def curves(self, spectrum: Spectrum) -> dict[str, Array]:
         """What each theory predicts for the bands."""

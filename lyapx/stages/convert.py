@@ -6,17 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.hdf5 import read_header
-from lyapx.files.models import flux_power
 from lyapx.files.p3d import write_p3d
-from lyapx.files.px import read_px
 from lyapx.maths.inference.conversions import ROUTES
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.measurement import Measurement
-from lyapx.maths.theory.p3d import FluxPower
+from lyapx.stages.loader import Run, check_same_blinding  # noqa: F401
 from lyapx.stages.provenance import make_header, output_path
 from lyapx.stages.world import World
 
@@ -26,7 +23,7 @@ log = logging.getLogger("lyapx")
 def run(config: Config, world: World) -> None:
     """Write p3d.h5 (serial)."""
     start = time.monotonic()
-    source = load_source(config, output_path(config, "correlate"))
+    source = Run(config, output_path(config, "correlate")).source()
     p3d, *others = configured_spectra(config, source)
     header = make_header(config, "convert", world, blinding=source.blinding, seconds=time.monotonic() - start)
     write_p3d(output_path(config, "convert"), p3d, others, header)
@@ -40,36 +37,26 @@ def latest_config(path: Path) -> str:
     return header.config
 
 
-def load_source(config: Config, path: Path, model: FluxPower | None = None) -> Source:
-    """A px.h5, with the config's covariance and side band, and by default its model."""
-    blinding, model = read_header(path, "px").blinding, model or flux_power(config.model)
-    return Source(read_px(path), model, config.errors.covariance, load_sideband(config, path), blinding)
-
-
 def load_sideband(config: Config, result: Path) -> Measurement | None:
     """The side band that is to be subtracted from a result, if the config names one."""
-    if (path := config.systematics.sideband) is None:
-        return None
-    check_same_blinding(result, path)
-    return read_px(path)
-
-
-def check_same_blinding(first: Path, other: Path) -> None:
-    ours, theirs = read_header(first).blinding, read_header(other).blinding
-    if ours != theirs:
-        raise LyapxError(f"{other} has the blinding tag {theirs!r}, but {first} has {ours!r}")
+    return Run(config, result).sideband()
 
 
 def configured_spectra(config: Config, source: Source) -> list[Spectrum]:
     """P3D, Px, then the other kinds of band that the config asks for."""
     whole = Spectrum.of(source)
-    cross = whole if config.convert.use_p1d else whole.without_p1d()
+    cross = cross_bands(config, whole)
     p3d = convert(config, cross, "p3d")
     _report(config, p3d)
     return [p3d, whole] + [
         convert(config, cross if kind == "xi" else p3d.without_zero_modes(), kind)
         for kind in dict.fromkeys(config.convert.also)
     ]
+
+
+def cross_bands(config: Config, px: Spectrum) -> Spectrum:
+    """The bands of Px that [convert] lets into P3D and ξ."""
+    return px if config.convert.use_p1d else px.without_p1d()
 
 
 def convert(config: Config, spectrum: Spectrum, kind: str) -> Spectrum:

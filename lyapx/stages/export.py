@@ -1,20 +1,18 @@
 """Write a run's bands in the formats that other codes read."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 from lyapx.errors import LyapxError
 from lyapx.files.band_tables import BandTable, write_fits, write_text
 from lyapx.files.config import Config
+from lyapx.files.config.schema import keys_of
 from lyapx.files.cupix import write_cupix
-from lyapx.files.hdf5 import Header, read_header
+from lyapx.files.hdf5 import Header
 from lyapx.maths.inference.slices import redshift_slices
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.stages import pipeline
-from lyapx.stages.convert import convert, load_source
-from lyapx.stages.provenance import make_header, output_path
-from lyapx.stages.world import World
+from lyapx.stages import loader
+from lyapx.stages.convert import convert, cross_bands
 
 log = logging.getLogger("lyapx")
 
@@ -34,16 +32,12 @@ def run(
     """Export the run's px.h5, or another one, by default to export/ beside it. Returns the files (serial)."""
     if file_format == "cupix" and (kind, units) != ("px", "observed"):
         raise LyapxError(f"cupix reads Px in observed units, not {kind} in {units} units: use fits or text")
-    if px_path is None:
-        pipeline.require(config, "correlate", World())
-        px_path = output_path(config, "correlate")
-    folder = folder or px_path.with_name("export")
-    before = read_header(px_path, "px")
-    header = make_header(config, "export", World(), blinding=before.blinding)
-    header = replace(header, settings=before.settings, inputs=before.inputs, source=before.created)
-    spectrum = _bands(config, Spectrum.of(load_source(config, px_path)), kind)
+    measured = loader.current(config, px_path)
+    folder = folder or measured.path.with_name("export")
+    header = measured.header_for("export", config.by_content(keys_of("convert")))
+    spectrum = _bands(config, Spectrum.of(measured.source()), kind)
     if not spectrum.measured.any():
-        raise LyapxError(f"{px_path} measures no band of {kind}")
+        raise LyapxError(f"{measured.path} measures no band of {kind}")
     log.info("export: %s", spectrum.source.describe())
     if file_format == "cupix":
         return _to_cupix(spectrum, header, folder)
@@ -55,7 +49,7 @@ def _bands(config: Config, cross: Spectrum, kind: str) -> Spectrum:
     """Px, or another kind of band as p3d.h5 would hold it."""
     if kind == "px":
         return cross
-    cross = cross if config.convert.use_p1d else cross.without_p1d()
+    cross = cross_bands(config, cross)
     if kind in ("p3d", "xi"):
         return convert(config, cross, kind)
     return convert(config, convert(config, cross, "p3d").without_zero_modes(), kind)

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from lyapx.files.config import Config
@@ -10,9 +9,9 @@ from lyapx.files.fit import write_fit
 from lyapx.files.hdf5 import read_header
 from lyapx.maths.inference.fitting import Fit, check_parameters, fit
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.stages import pipeline
-from lyapx.stages.convert import convert, load_source, resolves_k_perp
-from lyapx.stages.provenance import make_header, output_path
+from lyapx.stages import loader
+from lyapx.stages.convert import convert, resolves_k_perp
+from lyapx.stages.freshness import fit_settings
 from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
@@ -21,13 +20,11 @@ log = logging.getLogger("lyapx")
 def run(config: Config, world: World, px_path: Path | None = None, output: Path | None = None) -> Fit:
     """Fit the run's px.h5, or another one. By default fit.h5 is written beside it (serial)."""
     start = time.monotonic()
-    if px_path is None:
-        pipeline.require(config, "correlate", world)
-        px_path = output_path(config, "correlate")
-    output = output or px_path.with_name("fit.h5")
+    measured = loader.current(config, px_path)
+    output = output or measured.path.with_name("fit.h5")
     if output.exists():
         read_header(output, "fit")  # Refuses to replace any other kind of file.
-    source = load_source(config, px_path)
+    settings, source = fit_settings(config), measured.source()
     priors = {name: (mean, width) for name, mean, width in config.fit.priors}
     check_parameters(source.model, config.fit.parameters, priors)
     bands = fitted_bands(config, Spectrum.of(source))
@@ -38,11 +35,7 @@ def run(config: Config, world: World, px_path: Path | None = None, output: Path 
         broadband=config.fit.broadband,
         broadband_prior=config.fit.broadband_prior,
     )
-    before = read_header(px_path)
-    header = make_header(config, "fit", world, blinding=source.blinding, seconds=time.monotonic() - start)
-    write_fit(
-        output, result, replace(header, settings=before.settings, inputs=before.inputs, source=before.created)
-    )
+    write_fit(output, result, measured.header_for("fit", settings, time.monotonic() - start))
     return result
 
 

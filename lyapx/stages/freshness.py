@@ -1,25 +1,26 @@
-"""Whether a stage's output is up to date with the config and the input files, and if not, why."""
+"""The one rule for whether a result is up to date with the config and the input files, and if not, why."""
 
 import logging
 import os
 import textwrap
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, parse_config
-from lyapx.files.config.schema import find_option
+from lyapx.files.config.options import options_of
+from lyapx.files.config.schema import CHECKSUM_PREFIX, SECTIONS, find_option, keys_of
 from lyapx.files.hdf5 import DamagedFileError, Header, read_header, verify
+from lyapx.stages import first_release
 from lyapx.stages.provenance import input_checksums, output_path
 from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 
 _DELTAS = "input.deltas"
-_CHECKSUM = "sha256:"
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,14 @@ class State:
     def done(self) -> bool:
         return self.verdict == "done"
 
+    def require(self, stage: str) -> None:
+        """Raise unless this is the state of a finished stage."""
+        if not self.done:
+            raise LyapxError(f"{self.reason}. Run lyapx-{stage} first, or lyapx-run")
+
 
 class Freshness:
-    """Judges the outputs of one config. Every method is collective.
+    """Judges the outputs of one config, as they are when first asked about. Every method is collective.
 
     An output is compared with the config and the input files themselves, not with the stage before it. So
     making an intermediate file again, or moving the deltas, costs no later stage.
@@ -42,6 +48,7 @@ class Freshness:
     def __init__(self, config: Config, world: World, *, remember: bool = False) -> None:
         self._config, self._world, self._remember = config, world, remember
         self._warned = False
+        self._headers: dict[str, Header | State] = {}
 
     @cached_property
     def _inputs(self) -> dict[str, str] | LyapxError:
@@ -56,17 +63,40 @@ class Freshness:
             raise self._inputs
         return self._inputs
 
+    def require(self, stage: str) -> None:
+        """Raise, naming the key or file that differs, unless a stage's output is up to date."""
+        self.state(stage).require(stage)
+
+    def matches_config(self, stage: str) -> bool:
+        """Whether a stage's output is whole and has these settings. This reads no deltas."""
+        return isinstance(self._header(stage), Header)
+
     def state(self, stage: str) -> State:
         """Raises LyapxError if the output's name is taken by a file that lyapx must not replace."""
-        header = self._world.on_root(lambda: self._matching_header(stage))
+        header = self._header(stage)
         if isinstance(header, State):
             return header
         path = output_path(self._config, stage)
         if header.inputs and (change := self._input_change(header)):
             return State("stale", f"{path} was made from other files ({_DELTAS}): {change}")
+        if first_release.read_the_deltas_of(header) and (mistakes := self._misreadings):
+            return State("stale", f"{path} was made by an earlier lyapx, which {mistakes}")
         if stage not in header.timings:
             return State("done", str(path))
         return State("done", f"{path} ({header.timings[stage]:.1f} s on {ranks(header.ranks[stage])})")
+
+    @cached_property
+    def _misreadings(self) -> str:
+        if not isinstance(self._inputs, LyapxError):
+            return self._world.on_root(lambda: first_release.misreadings(self._config))
+        if self._world.is_root:
+            first_release.warn_unchecked(self._config.output.directory)
+        return ""
+
+    def _header(self, stage: str) -> Header | State:
+        if stage not in self._headers:
+            self._headers[stage] = self._world.on_root(lambda: self._matching_header(stage))
+        return self._headers[stage]
 
     def _matching_header(self, stage: str) -> Header | State:
         path = output_path(self._config, stage)
@@ -77,10 +107,14 @@ class Freshness:
             verify(path)
         except DamagedFileError as error:
             return State("damaged", str(error))
-        if changes := setting_changes(header, self._config.settings(stage)):
+        # A setting that is no key, such as the parts of a sum, marks a file that this stage did not make.
+        foreign = {key: "unset" for key in header.settings if find_option(key) is None}
+        if changes := setting_changes(header, self._config.settings(stage) | foreign):
             return State("stale", f"{path} was made with other settings: {changes}")
         if stage == "convert" and self._px_was_replaced(header):
             return State("stale", f"{path} was made from an earlier px.h5")
+        if stage == "convert" and first_release.misread_linear_power(path, self._config):
+            return State("stale", f"{path} was made by an earlier lyapx, which misread model.linear_power")
         return header
 
     def _px_was_replaced(self, header: Header) -> bool:
@@ -103,6 +137,26 @@ class Freshness:
         return ""
 
 
+def fit_settings(config: Config) -> dict[str, str]:
+    """The settings on which a fit depends, besides those of its px.h5."""
+    used = {"px": (), "polar": ("bins.k_perp", "convert.z", "convert.k", "convert.mu")}
+    keys = [key for key in keys_of("convert") if not key.startswith(("bins.", "convert."))]
+    keys += used.get(config.fit.space, ("bins.k_perp",))
+    return config.by_content(keys + [f"fit.{key}" for key in options_of(SECTIONS["fit"])])
+
+
+def fit_state(path: Path, config: Config, px: Header) -> State:
+    """Whether a fit.h5 is what lyapx-fit would make of this config and the px.h5 with this header."""
+    if not path.exists():
+        return State("missing", f"there is no {path}")
+    header = first_release.with_checksums(path, config)
+    if header.source != px.created:
+        return State("stale", f"{path} is a fit to another px.h5")
+    if changes := setting_changes(header, fit_settings(config)):
+        return State("stale", f"{path} was made with other settings: {changes}")
+    return State("done", str(path))
+
+
 def ranks(count: int) -> str:
     return f"{count} rank{'s' * (count != 1)}"
 
@@ -113,32 +167,33 @@ def setting_changes(header: Header, now: dict[str, str]) -> str:
     The file may be from an earlier release, which lacked some keys and spelled some values otherwise.
     """
     changes = []
-    unknown = {key for key in header.settings if find_option(key) is None}
-    for key in sorted((now.keys() | unknown) - {_DELTAS}):
-        new = now.get(key, "unset")
-        if header.settings.get(key) == new or (old := _recorded(header, key)) == new:
+    made_with = parse_config(header.config) if now.keys() - header.settings.keys() else None
+    for key in sorted(now.keys() - {_DELTAS}):
+        new = now[key]
+        if header.settings.get(key) == new:
             continue
-        if _CHECKSUM in old and _CHECKSUM in new:
+        if made_with and key not in header.settings:
+            old = made_with.typed(key)  # The default, if the file predates the key.
+        else:
+            old = _respelled(key, header.settings[key])
+        if old == new:
+            continue
+        if CHECKSUM_PREFIX in old and CHECKSUM_PREFIX in new:
             changes.append(f"the content of {key} has changed")
         else:
             changes.append(f"{key} was {_short(old)}, and is now {_short(new)}")
     return _first_few(changes)
 
 
-def _recorded(header: Header, key: str) -> str:
-    """A setting of a file, as this release would write it. A key that it predates has its default."""
-    if key not in header.settings:
-        return _parsed(header.config).typed(key)
-    text, option = header.settings[key], find_option(key)
-    if option is None or _CHECKSUM in text:
+def _respelled(key: str, text: str) -> str:
+    """A recorded value, as this release would write it."""
+    option = find_option(key)
+    if option is None or CHECKSUM_PREFIX in text:
         return text
     try:
         return option.parser.write(option.parser.read(text, Path()))
     except ValueError:
         return text
-
-
-_parsed = lru_cache(maxsize=8)(parse_config)
 
 
 def file_changes(before: dict[str, str], now: dict[str, str]) -> str:

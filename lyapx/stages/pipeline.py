@@ -31,19 +31,24 @@ def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force
     """Bring these stages up to date (collective). `force` makes them again from nothing."""
     with locked(config.output.directory, world):
         freshness = Freshness(config, world, remember=True)
-        # Mistakes in the input, and foreign files in the way, show before any work is done.
+        # Mistakes in the config and foreign files in the way show first: the checksums can take minutes.
+        outdated = [stage for stage in stages if not freshness.matches_config(stage) or force]
+        if outdated:
+            world.on_root(lambda: check(config, outdated))
         if "project" in stages:
             freshness.inputs()
         states = {stage: freshness.state(stage) for stage in STAGES if stage in stages}
+        pending = _pending(states, stages, force)
+        if set(pending) - set(outdated):
+            world.on_root(lambda: check(config, pending))
+        for needed in _needed_by(pending):
+            if needed not in stages:
+                freshness.require(needed)
         world.on_root(lambda: _remove_partial_files(config.output.directory))
-        made: set[str] = set()
         for stage, state in states.items():
-            if state.done and not force and not (stage == "convert" and "correlate" in made):
+            if stage not in pending:
                 log.info("%s: up to date, skipped", stage)
                 continue
-            for needed in NEEDS[stage]:
-                if needed not in stages:
-                    _refuse_unless_done(needed, freshness.state(needed))
             if state.verdict in ("stale", "damaged"):
                 log.info("%s: %s", stage, state.reason)
             if state.verdict == "damaged" and world.is_root:
@@ -51,12 +56,18 @@ def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force
             _make(config, world, stage, force)
             if stage == "project":
                 _check_inputs_held_still(config, world, freshness.inputs())
-            made.add(stage)
 
 
 def require(config: Config, stage: str, world: World) -> None:
     """Raise, naming the key or file that differs, unless a stage's output is up to date (collective)."""
-    _refuse_unless_done(stage, Freshness(config, world).state(stage))
+    Freshness(config, world).require(stage)
+
+
+def check(config: Config, pending: Collection[str], *, needs_deltas: bool = True) -> None:
+    """Raise if the config has a mistake that would stop these stages, a later one or a fit (serial)."""
+    from lyapx.stages import preflight  # Commands that run no stage should not wait for its imports.
+
+    preflight.check(config, pending, needs_deltas=needs_deltas)
 
 
 def status(config: Config, world: World) -> dict[str, State]:
@@ -71,12 +82,22 @@ def status(config: Config, world: World) -> dict[str, State]:
 def plan(config: Config, stages: Collection[str], *, force: bool = False) -> list[str]:
     """Which of these stages `run` would make. Raises if one needs another that is neither done nor listed."""
     states = status(config, World())
+    pending = _pending(states, stages, force)
+    for needed in _needed_by(pending):
+        states[needed].require(needed)
+    return pending
+
+
+def _pending(states: dict[str, State], stages: Collection[str], force: bool) -> list[str]:
     pending = [stage for stage in STAGES if stage in stages and (force or not states[stage].done)]
     if "correlate" in pending and "convert" in stages and "convert" not in pending:
         pending.append("convert")
-    for needed in (needed for stage in pending for needed in NEEDS[stage] if needed not in pending):
-        _refuse_unless_done(needed, states[needed])
     return pending
+
+
+def _needed_by(pending: list[str]) -> list[str]:
+    """The stages whose output must be there already."""
+    return [needed for stage in pending for needed in NEEDS[stage] if needed not in pending]
 
 
 def count_tiles(config: Config, stage: str) -> int:
@@ -84,11 +105,6 @@ def count_tiles(config: Config, stage: str) -> int:
     if stage not in TILE_FOLDERS:
         return 0
     return sum(1 for _ in (config.output.directory / TILE_FOLDERS[stage]).glob("*/*.h5"))
-
-
-def _refuse_unless_done(stage: str, state: State) -> None:
-    if not state.done:
-        raise LyapxError(f"{state.reason}. Run lyapx-{stage} first, or lyapx-run")
 
 
 def _set_aside(path: Path) -> None:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
+from lyapx.files.config.schema import CHECKSUM_PREFIX, keys_of
 from lyapx.files.hdf5 import Header, atomic, read_header
 from lyapx.stages.world import World
 from lyapx.version import __version__
@@ -18,13 +20,10 @@ from lyapx.version import __version__
 # The file whose presence marks each stage as finished, in running order.
 OUTPUTS = {"decompose": "basis.h5", "project": "spectra/index.h5", "correlate": "px.h5", "convert": "p3d.h5"}
 
-_MADE_FROM = {
-    "project": "decompose",
-    "correlate": "project",
-    "convert": "correlate",
-    "fit": "correlate",
-    "null": "project",
-}
+# Among a header's versions: the rules by which the deltas were read. The first release recorded none.
+READING, READING_REVISION = "reading", "2"
+
+_MADE_FROM = {"project": "decompose", "correlate": "project", "convert": "correlate", "null": "project"}
 _LIBRARIES = ("numpy", "scipy", "h5py", "fitsio", "healpy", "pyfftw", "mpi4py", "numba", "ducc0")
 _CACHE = ".lyapx-checksums.json"
 
@@ -40,17 +39,38 @@ def make_header(
     before = Header()
     if stage in _MADE_FROM and output_path(config, _MADE_FROM[stage]).exists():
         before = read_header(output_path(config, _MADE_FROM[stage]))
+    settings = config.settings(stage if stage in OUTPUTS else _MADE_FROM.get(stage, "correlate"))
+    if stage == "correlate":
+        settings |= _later_files(config)
+    header = new_header(config, stage, world, before, seconds=seconds)
+    if stage == "project":
+        versions = header.versions | {READING: READING_REVISION}
+        header = replace(header, inputs=input_checksums(config, World()), versions=versions)
+    return replace(header, settings=settings, blinding=blinding)
+
+
+def new_header(config: Config, step: str, world: World, before: Header, *, seconds: float) -> Header:
+    """The record of a file made from the one with the header `before`, but for settings and blinding."""
+    reading = {READING: before.versions[READING]} if READING in before.versions else {}
     return Header(
         config=config.text(),
-        settings=config.settings(stage if stage in OUTPUTS else _MADE_FROM.get(stage, "correlate")),
-        blinding=blinding,
-        inputs=input_checksums(config, World()) if stage == "project" else before.inputs,
-        versions=dict(_versions()),
-        ranks={**before.ranks, stage: world.size},
-        timings={**before.timings, stage: round(seconds, 3)},
+        inputs=before.inputs,
+        versions=_versions() | reading,
+        ranks={**before.ranks, step: world.size},
+        timings={**before.timings, step: round(seconds, 3)},
         created=datetime.now(UTC).isoformat(),
         source=before.created,
     )
+
+
+def _later_files(config: Config) -> dict[str, str]:
+    """The checksums of the files that opening a px.h5 will read, such as the side band."""
+    checksums: dict[str, str] = {}
+    for key in keys_of("convert"):
+        # One that has gone since the run began must not cost the sums. convert will name it.
+        with suppress(LyapxError):
+            checksums |= config.by_content([key])
+    return {key: value for key, value in checksums.items() if CHECKSUM_PREFIX in value}
 
 
 @cache

@@ -19,6 +19,12 @@ def reference(tmp_path_factory):
 
 
 @pytest.fixture
+def released(tmp_path):
+    """A copy of a whole run that the first release made."""
+    return TinyRun(FIXTURES / "format_1_run", "run.ini").copy_to(tmp_path / "any where")
+
+
+@pytest.fixture
 def fresh(reference, tmp_path):
     """The same survey, with no output yet."""
     return reference.copy_to(tmp_path / "run", finished=False)

@@ -124,5 +124,5 @@ def test_each_output_records_how_it_was_made(reference):
 def test_an_output_of_a_newer_lyapx_is_neither_read_nor_replaced(finished):
     with h5py.File(finished.out / "px.h5", "r+") as file:
         file.attrs["format_version"] += 1
-    with pytest.raises(LyapxError, match="px.h5 has format version 2.*upgrade lyapx"):
+    with pytest.raises(LyapxError, match=r"px.h5 has format version \d.*upgrade lyapx"):
         finished.run(force=True)

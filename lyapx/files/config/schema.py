@@ -1,7 +1,7 @@
 """The sections of a config, and what each stage depends on."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -11,6 +11,7 @@ from lyapx.files.config.options import Option, options_of
 from lyapx.files.config.sections import cuts, data, errors, estimator, inference, mock, slurm
 
 STAGES = ("decompose", "project", "correlate", "convert")
+CHECKSUM_PREFIX = "sha256:"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +45,33 @@ class Config:
 
     def typed(self, name: str) -> str:
         """The value of a "section.key" as it could be typed."""
-        section, key = getattr(self, name.partition(".")[0]), name.partition(".")[2]
-        return options_of(section)[key].parser.write(getattr(section, key))
+        option, value = self._item(name)
+        return option.parser.write(value)
+
+    def has_default(self, name: str) -> bool:
+        """Whether a "section.key" has the value that it has when left out."""
+        option, _ = self._item(name)
+        if option.default is None:
+            return False
+        return self.typed(name) == option.parser.write(option.parser.read(option.default, Path()))
 
     def settings(self, stage: str) -> dict[str, str]:
-        """Every "section.key" on which a stage's result depends, those of earlier stages included.
+        """Every "section.key" on which a stage's result depends, those of earlier stages included."""
+        return self.by_content(keys_of(*STAGES[: STAGES.index(stage) + 1]))
+
+    def by_content(self, names: Iterable[str]) -> dict[str, str]:
+        """The value of each "section.key" as text.
 
         Files stand as checksums of their content, except for `input.deltas`, which stands as its paths.
         """
-        stages = STAGES[: STAGES.index(stage) + 1]
+        items = {name: self._item(name) for name in names}
         return {
-            f"{name}.{key}": option.parser.write(_by_content(f"{name}.{key}", value))
-            for name in SECTIONS
-            for key, option, value in self._items(name)
-            if option.stage in stages
+            name: option.parser.write(_by_content(name, value)) for name, (option, value) in items.items()
         }
+
+    def _item(self, name: str) -> tuple[Option, Any]:
+        section, _, key = name.partition(".")
+        return options_of(SECTIONS[section])[key], getattr(getattr(self, section), key)
 
     def _items(self, name: str) -> Iterator[tuple[str, Option, Any]]:
         section = getattr(self, name)
@@ -66,6 +79,16 @@ class Config:
 
 
 SECTIONS: dict[str, type] = {name: kind for name, kind in get_type_hints(Config).items() if name != "path"}
+
+
+def keys_of(*stages: str) -> list[str]:
+    """Each "section.key" that first affects one of these stages."""
+    return [
+        f"{name}.{key}"
+        for name, kind in SECTIONS.items()
+        for key, option in options_of(kind).items()
+        if option.stage in stages
+    ]
 
 
 def find_option(name: str) -> Option | None:
@@ -88,4 +111,4 @@ def _by_content(key: str, value: Any) -> Any:
                 checksum.update(block)
     except OSError as error:
         raise LyapxError(f"{key}: cannot read {value}: {error.strerror}") from None
-    return f"sha256:{checksum.hexdigest()[:16]}"
+    return f"{CHECKSUM_PREFIX}{checksum.hexdigest()[:16]}"
