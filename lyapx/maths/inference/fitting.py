@@ -1,14 +1,17 @@
 """Fits of the flux model's parameters to any representation of a measurement."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import chdtrc, eval_legendre
+from scipy.special import eval_legendre
 
 from lyapx.errors import LyapxError
+from lyapx.maths.inference.fit_result import BAO_RANGE, BAO_SCALES, Fit, unconstrained
 from lyapx.maths.inference.grid import transverse_scale
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import pseudo_inverse
@@ -16,62 +19,21 @@ from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 
-BAO_SCALES = ("alpha_par", "alpha_perp")
-BAO_RANGE = (0.7, 1.3)
 BAO_BROADBAND = 3
 BROADBAND_PRIOR = 0.2
 # Broadband terms are polynomials in k̃ / (k̃ + this), in s/km: the middle of the BAO range.
 BROADBAND_PIVOT = 1.5e-3
 
+# The optimiser takes its steps in rounds, after each of which it may give up.
+STEPS_IN_ROUND, MAX_ROUNDS = 15, 20
+# A round that gains less χ² than this, along a direction that the data leave free, is the last.
+NEGLIGIBLE_CHI2 = 0.01
+PROGRESS_SECONDS = 5.0
+
+# The values for which b(z) (1 + β(z) μ²) is 1.
+_NO_KAISER = {"bias": 1.0, "beta": 0.0, "bias_evolution": 0.0, "beta_evolution": 0.0}
+
 log = logging.getLogger("lyapx")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The maximum of the likelihood, and the inverse of the Fisher matrix there.
-
-    Attributes:
-        chi2, dof: At the maximum, with priors included and the fitted parameters taken off.
-        space: The kind of Spectrum that was fitted.
-        covariance_kind: The covariance of its bands.
-        broadband: The number of broadband powers that were marginalised.
-    """
-
-    names: tuple[str, ...]
-    values: Array
-    covariance: Array
-    chi2: float
-    dof: int
-    space: str
-    covariance_kind: str
-    broadband: int
-    blinding: str
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """The best values by name, as `FluxPower.updated` takes them."""
-        return dict(zip(self.names, self.values.tolist(), strict=True))
-
-    @property
-    def errors(self) -> Array:
-        return np.sqrt(np.diag(self.covariance))
-
-    @property
-    def probability(self) -> float:
-        """The chance of a larger χ²."""
-        return float(chdtrc(self.dof, self.chi2))
-
-    def __repr__(self) -> str:
-        rows = zip(self.names, self.values, self.errors, strict=True)
-        return "\n".join(
-            [
-                f"{'parameter':<16}{'value':>12}{'error':>12}",
-                *(f"{name:<16}{value:12.6g}{error:12.3g}" for name, value, error in rows),
-                f"chi2 = {self.chi2:.1f} for {self.dof} degrees of freedom (p = {self.probability:.3g})",
-                f"{self.space} with {self.covariance_kind} covariance, {self.broadband} broadband powers, "
-                f"blinding {self.blinding}",
-            ]
-        )
 
 
 def fit(
@@ -84,6 +46,8 @@ def fit(
     broadband_prior: float = BROADBAND_PRIOR,
 ) -> Fit:
     """Fit parameters of the model to all the bands that a spectrum has left.
+
+    It logs a warning for a parameter that the data do not constrain, and for an unlikely χ².
 
     Args:
         model: The starting point, and the values of the fixed parameters. Default: the spectrum's fiducial.
@@ -100,33 +64,59 @@ def fit(
     dof = spectrum.dof + len(priors) - len(names)
     if dof < 0:
         raise LyapxError(f"only {spectrum.dof} independent bands are left, too few to fit {', '.join(names)}")
+    log.info("fit: %s to %d independent bands of %s", ", ".join(names), spectrum.dof, spectrum.kind)
+    source, evaluate = spectrum.source, model_on_grid(start, spectrum.theory_grid)
 
     def residuals(values: Array) -> Array:
         trial = dict(zip(names, values, strict=True))
         # A trial step may overflow the non-linear term; the optimiser then takes a shorter one.
         with np.errstate(all="ignore"):
-            bands = spectrum.likelihood.residual(spectrum.source.predictor(start.updated(**trial)))
+            bands = spectrum.likelihood.residual(source.predictor(evaluate(trial)))
         return np.r_[bands, [(trial[name] - mean) / width for name, (mean, width) in priors.items()]]
 
     bounds = np.transpose([BAO_RANGE if name in BAO_SCALES else (-np.inf, np.inf) for name in names])
     first = np.clip([start.parameters[name] for name in names], *bounds)
     if not np.isfinite(residuals(first)).all():
         raise LyapxError(f"the model is not finite at its starting values, {start.parameters}")
-    result = least_squares(residuals, first, bounds=bounds, x_scale="jac", ftol=1e-9, max_nfev=300)
-    covariance, determined = pseudo_inverse(result.jac.T @ result.jac)
-    _check_result(names, result.x, determined, result.success)
-    source = spectrum.source
-    return Fit(
-        names,
-        result.x,
-        covariance,
-        2 * result.cost,
-        dof,
-        spectrum.kind,
-        source.covariance,
-        broadband,
-        source.blinding,
+    values, covariance, chi2 = _minimise(_with_progress(residuals), names, first, bounds)
+    result = Fit(
+        names=names,
+        values=values,
+        covariance=covariance,
+        chi2=chi2,
+        dof=dof,
+        space=spectrum.kind,
+        covariance_kind=source.covariance,
+        broadband=broadband,
+        blinding=source.blinding,
+        model=start.updated(**dict(zip(names, values.tolist(), strict=True))),
     )
+    for warning in result.warnings:
+        log.warning("%s", warning)
+    return result
+
+
+def model_on_grid(model: FluxPower, grid: tuple[Array, Array, Array]) -> Callable[[dict[str, float]], Array]:
+    """A function from some parameters to P3D on a grid of z, k⊥ and k∥.
+
+    The bias and β enter only through the factor b²(z) (1 + β(z) μ²)². The rest costs ten times as much,
+    and is evaluated again only when another parameter changes.
+    """
+    z, k_perp, k_par = grid
+    mu_squared = k_par**2 / (k_par**2 + (k_perp / transverse_scale(model.cosmology, z)) ** 2)
+    x = (1 + z) / (1 + model.z_pivot)
+
+    @lru_cache(maxsize=2)
+    def without_kaiser(**others: float) -> Array:
+        return model.updated(**others, **_NO_KAISER)(*grid)
+
+    def evaluate(parameters: dict[str, float]) -> Array:
+        trial = model.updated(**parameters)
+        bias, beta = trial.bias * x**trial.bias_evolution, trial.beta * x**trial.beta_evolution
+        others = {name: value for name, value in parameters.items() if name not in _NO_KAISER}
+        return (bias + bias * beta * mu_squared) ** 2 * without_kaiser(**others)
+
+    return evaluate
 
 
 def without_broadband(spectrum: Spectrum, n_powers: int, prior: float) -> Spectrum:
@@ -174,14 +164,42 @@ def check_parameters(
             raise LyapxError(f"the prior on {name} needs a mean and a width above 0; got {mean}, {width}")
 
 
-def _check_result(names: tuple[str, ...], values: Array, determined: Array, converged: bool) -> None:
+def _minimise(
+    residuals: Callable[[Array], Array], names: tuple[str, ...], values: Array, bounds: Array
+) -> tuple[Array, Array, float]:
+    """The best values, their covariance, and χ²."""
+    chi2 = np.inf
+    for _ in range(MAX_ROUNDS):
+        found = least_squares(
+            residuals, values, bounds=bounds, x_scale="jac", ftol=1e-9, max_nfev=STEPS_IN_ROUND
+        )
+        values, gain, chi2 = found.x, chi2 - 2 * found.cost, 2 * found.cost
+        covariance, determined = pseudo_inverse(found.jac.T @ found.jac)
+        is_free = not determined.all() or unconstrained(names, values, np.sqrt(np.diag(covariance)))
+        if found.success or (is_free and gain < NEGLIGIBLE_CHI2):
+            break
     reached = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
     advice = "Fit fewer parameters, give priors, or use more data"
     if not determined.all():
         free = ", ".join(np.array(names)[~determined])
         raise LyapxError(f"the data do not constrain {free}; the fit reached {reached}. {advice}")
-    if not converged:
+    if not (found.success or is_free):
         raise LyapxError(f"the fit did not converge; it reached {reached}. {advice}")
-    for name, value in zip(names, values, strict=True):
-        if name in BAO_SCALES and np.isclose(value, BAO_RANGE, atol=1e-3).any():
-            log.warning("%s = %.3f is at the end of its range: the BAO is not detected", name, value)
+    return values, covariance, chi2
+
+
+def _with_progress(residuals: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same function, which logs the lowest χ² every few seconds."""
+    count, lowest, last_report = 0, np.inf, time.monotonic()
+
+    def reporting(values: Array) -> Array:
+        nonlocal count, lowest, last_report
+        found = residuals(values)
+        with np.errstate(all="ignore"):
+            count, lowest = count + 1, np.fmin(lowest, found @ found)
+        if time.monotonic() - last_report > PROGRESS_SECONDS:
+            log.info("fit: chi2 = %.2f after %d trials of the model", lowest, count)
+            last_report = time.monotonic()
+        return found
+
+    return reporting
