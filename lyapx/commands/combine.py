@@ -25,7 +25,7 @@ def main(argv: list[str] | None = None) -> int:
         action="append",
         default=[],
         metavar="SECTION.KEY=VALUE",
-        help="override a setting of the first input, for the conversion to P3D; repeatable",
+        help="override a setting of the conversion to P3D, which is otherwise the first input's; repeatable",
     )
     parser.add_argument("--version", action="version", version=f"lyapx {__version__}")
     args = parser.parse_args(argv)

@@ -6,19 +6,19 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lyapx.errors import LyapxError
-from lyapx.files.config import parse_config
-from lyapx.files.hdf5 import Header, read_header
-from lyapx.files.models import flux_power
+from lyapx.files.config.ini import read_override
+from lyapx.files.config.schema import find_option
+from lyapx.files.hdf5 import read_header
 from lyapx.files.p3d import write_p3d
-from lyapx.files.px import read_px, write_px
+from lyapx.files.px import write_px
 from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.source import Source
-from lyapx.stages.convert import check_same_blinding, configured_spectra, latest_config, load_sideband
+from lyapx.stages.convert import configured_spectra
+from lyapx.stages.loader import as_recorded, check_same_blinding
+from lyapx.stages.overlap import PARTS, record_of_sum
+from lyapx.stages.provenance import READING
 
 log = logging.getLogger("lyapx")
-
-# The setting that marks a sum, and lists its parts.
-PARTS = "combine.parts"
 
 
 def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
@@ -26,22 +26,27 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
 
     An input is a px.h5, or the folder that holds one.
     """
+    overridden = [f"{entry.section}.{entry.key}" for entry in map(read_override, overrides)]
+    _check_overridden(overridden)
     paths = [path / "px.h5" if path.is_dir() else path for path in inputs]
     headers = [read_header(path, "px") for path in paths]
     _check_destination(folder, paths)
     for path in paths[1:]:
         check_same_blinding(paths[0], path)
-    parts = _parts(paths, headers)
-    config = parse_config(latest_config(paths[0]), overrides)
-    measurements = [read_px(path) for path in paths]
+    record = record_of_sum(paths, headers)
+    runs = [as_recorded(paths[0], overrides), *map(as_recorded, paths[1:])]
+    config, measurements = runs[0].config, [each.measurement() for each in runs]
     total = combine(measurements, [str(path) for path in paths])
-    sideband = load_sideband(config, paths[0])
-    source = Source(total, flux_power(config.model), config.errors.covariance, sideband, headers[0].blinding)
+    source = Source(total, runs[0].model(), config.errors.covariance, runs[0].sideband(), headers[0].blinding)
     p3d, *others = configured_spectra(config, source)
+    versions = dict(headers[0].versions)
+    if any(READING not in each.versions for each in headers):
+        versions.pop(READING, None)
     header = replace(
         headers[0],
         config=config.text(),
-        settings=headers[0].settings | {PARTS: " ".join(parts)},
+        settings=headers[0].settings | config.by_content(overridden) | record,
+        versions=versions,
         inputs={name: checksum for each in headers for name, checksum in each.inputs.items()},
         created=datetime.now(UTC).isoformat(),
         source="",
@@ -52,15 +57,17 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     log.info("combine: added %d measurements, %d forests in all, into %s", count, total.n_pairs[0], folder)
 
 
-def _parts(paths: list[Path], headers: list[Header]) -> list[str]:
-    """When each original run was made, which identifies it inside a sum."""
-    owners: dict[str, Path] = {}
-    for path, header in zip(paths, headers, strict=True):
-        for part in header.settings.get(PARTS, header.created).split():
-            if part in owners:
-                raise LyapxError(f"{path} holds the same data as {owners[part]}, which would count twice")
-            owners[part] = path
-    return list(owners)
+def _check_overridden(names: list[str]) -> None:
+    """The inputs' sums are made, so only the keys of the conversion can change anything."""
+    for name in names:
+        option = find_option(name)
+        if option is None or option.stage == "convert":
+            continue
+        advice = "Run the inputs again with it" if option.stage else "Give it to the command that uses it"
+        raise LyapxError(
+            f"--set {name} has no effect on a sum. {advice}. lyapx-combine takes only the keys of the "
+            "conversion: [model], [convert], bins.k_perp, errors.covariance and systematics.sideband"
+        )
 
 
 def _check_destination(folder: Path, inputs: list[Path]) -> None:
