@@ -5,6 +5,7 @@ from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from lyapx.errors import LyapxError
 from lyapx.maths.inference.likelihood import Likelihood
+from lyapx.maths.inference.whitening import block_likelihood
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import fisher_roots
@@ -17,22 +18,19 @@ MAX_BANDS = 12_000
 
 
 def cross_likelihood(measurement: Measurement, covariance: str, model: FluxPower) -> Likelihood:
-    """The likelihood of all Px bands about the measurement's fiducial.
-
-    The gradient has covariance L X Lᵗ, so y = X^(−1/2) L⁻¹ g and A = X^(−1/2) Lᵗ.
-    """
+    """The likelihood of all Px bands about the measurement's fiducial."""
     live = np.einsum("taa->ta", measurement.fisher) > 0
     check_size(live.sum(), "Px")
     if _stacks(measurement, covariance):
         return _stacked_likelihood(measurement, covariance, model)
     errors = estimator_covariance(measurement, covariance, model)
-    mixing = np.linalg.inv(np.linalg.cholesky(errors.inflation))
-    data = np.einsum("ats,sab,sb->at", mixing, errors.inverse_roots, measurement.gradient, optimize=True)
-    band, row = np.nonzero(errors.roots.any(axis=1).T)
-    input_row, input_band = np.nonzero(live)
-    design = mixing[band, row][:, input_row] * errors.roots[input_row, input_band][:, band].T
-    inputs = np.flatnonzero(live)
-    return Likelihood(data[band, row], design, inputs, design, inputs, measurement.fiducial).compressed()
+    return block_likelihood(
+        measurement.gradient,
+        roots=errors.roots,
+        inverse_roots=errors.inverse_roots,
+        inflation=errors.inflation,
+        origin=measurement.fiducial,
+    )
 
 
 def _stacks(measurement: Measurement, covariance: str) -> bool:

@@ -70,14 +70,15 @@ class MeasuredSky:
         ring_chance = (
             np.ones_like(px) if n_regions == 1 else (self._sky.same_region @ self._to_rings.T)[self._z]
         )
-        chance, local = ring_chance @ self._bin_mean, px * ring_chance
+        chance, local = ring_chance @ self._bin_mean, px if n_regions == 1 else px * ring_chance
         bin_px = px @ self._bin_mean
 
-        three, four = self._triangles(density * px), self._quadrangles(density * px, self, density * px)
+        power = density * px
+        three, four = self._triangles(power), self._quadrangles(power, self, power)
         local_three, local_four = three, four
         if n_regions > 1:
             local_three = self._triangles(density * local)
-            local_four = self._quadrangles(density * px, self, density * local)
+            local_four = self._quadrangles(power, self, density * local)
         at_vertex = np.sqrt(outer(own, own))
         aligned = at_vertex * (three + local_three) * 2 / 3 + (local_four + local_four.mT) / 4
         opposed = at_vertex * three * 2 / 3 + four / 2
@@ -165,8 +166,9 @@ class MeasuredSky:
         total = np.zeros((len(ours), len(self._areas), len(self._areas)))
         if len(self._live) and len(other._live):
             for mode, z in enumerate(self._z):
-                left = self._transforms[0] * self._p3d(self._quadrangle_factors[z], ours[mode])
-                right = other._transforms[0] * other._p3d(other._quadrangle_factors[z], theirs[mode])
+                left = right = self._transforms[0] * self._p3d(self._quadrangle_factors[z], ours[mode])
+                if other is not self or theirs is not ours:
+                    right = other._transforms[0] * other._p3d(other._quadrangle_factors[z], theirs[mode])
                 total[mode][np.ix_(self._live, other._live)] = left @ right.T
         return total
 
@@ -178,8 +180,9 @@ class MeasuredSky:
             factors = np.sqrt(self._on_bins(sky.bystanders * reciprocal(sky.pairs)[..., None]))[:, self._live]
             kernels = bins * np.sqrt(k_perp_quadrature(self._rings[-1])[1] / self._areas[self._live, None])
             for mode, z in enumerate(self._z):
-                product = self._p3d(factors[z], first[mode]) * self._p3d(factors[z], second[mode])
-                total[mode, self._live] = np.einsum("tk,tk->t", kernels, product)
+                left = self._p3d(factors[z], first[mode])
+                right = left if second is first else self._p3d(factors[z], second[mode])
+                total[mode, self._live] = np.einsum("tk,tk,tk->t", kernels, left, right)
         return total
 
     def _p3d(self, factors: Array, px: Array) -> Array:

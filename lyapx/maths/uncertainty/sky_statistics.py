@@ -16,11 +16,13 @@ from lyapx.maths.bands import Bands, hats
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
 
-RING_EDGES = np.array([0, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.07])  # radians
+# In radians. The wide rings are narrow enough to follow the end of a deep field.
+RING_EDGES = np.array([0, 1, 2, 4, 7, 11, 16, 23, 33, 47, 70]) * 1e-3
 RING_AREAS = np.pi * np.diff(RING_EDGES**2)
 # The pattern on the sky is measured at no more redshifts than this, and interpolated between them.
 MAX_REDSHIFTS = 4
-CHAINS = 3000
+# How many chains are drawn: so many for each forest, up to a limit.
+CHAINS_PER_FOREST, MAX_CHAINS = 20, 3000
 # A neighbour is drawn from a catalogue that is thinned to about this many in reach, but no further than
 # to MIN_THINNED in all.
 NEIGHBOURS = 24
@@ -185,13 +187,13 @@ def _sampled_sums(catalogue: _Catalogue, depth: Array, region: Array) -> dict[st
     if not len(depth):
         return sums | {"depth_squared": np.array(0.0)}
     depth = depth / (catalogue.share @ depth)
-    thinning, roots = catalogue.thinning(), catalogue.evenly(CHAINS)
+    thinning, roots = catalogue.thinning(), catalogue.evenly(min(CHAINS_PER_FOREST * len(depth), MAX_CHAINS))
 
     # All the pairs IJ in one list, with the ring of each.
     drawn = [catalogue.draw(roots, ring, thinning[ring], only_kept=True) for ring in range(n_rings)]
     partners, found = map(np.array, zip(*drawn, strict=True))
     pair_ring, root = np.nonzero(found)
-    i, j, s_ij = roots[root], partners[pair_ring, root], found[pair_ring, root] / CHAINS
+    i, j, s_ij = roots[root], partners[pair_ring, root], found[pair_ring, root] / len(roots)
 
     def over_pairs(values: Array | float) -> Array:
         return np.bincount(pair_ring, s_ij * values, minlength=n_rings)
