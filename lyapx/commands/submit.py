@@ -1,8 +1,8 @@
 """Submit the unfinished stages to Slurm as a chain of jobs, sized by the config's [slurm] section."""
 
 import argparse
+import os
 import shutil
-import subprocess
 import sys
 from collections.abc import Sequence
 
@@ -11,8 +11,7 @@ from lyapx.commands.stage import stage_parser
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, load_config
 from lyapx.files.job_script import job_script, log_folder
-from lyapx.stages import pipeline
-from lyapx.stages.ingest import input_files
+from lyapx.stages import pipeline, slurm_queue
 from lyapx.stages.lock import locked
 from lyapx.stages.world import World
 
@@ -29,43 +28,39 @@ def _submit(args: argparse.Namespace) -> None:
     arguments = [str(config.path), *(f"--set={override}" for override in args.set)]
     # This very Python, so that the jobs need no environment to be activated.
     python = [sys.executable, "-P", "-m"]
+    pending = pipeline.plan(config, args.stages, force=args.force)
+    if not pending:
+        print("Everything is up to date: nothing to submit.", file=sys.stderr if args.print else sys.stdout)
+        return
+    # Mistakes would otherwise show only after hours in the queue.
+    pipeline.check(config, pending, needs_deltas=not args.print)
     scripts = {
         stage: job_script(config, stage, [*python, f"lyapx.commands.{stage}", *arguments], force=args.force)
-        for stage in pipeline.plan(config, args.stages, force=args.force)
+        for stage in pending
     }
-    if not scripts:
-        print("Everything is up to date: nothing to submit.", file=sys.stderr if args.print else sys.stdout)
-    elif args.print:
+    if args.print:
         print("\n".join(scripts.values()), end="")
     else:
-        _prepare(config, scripts)
-        job = None
-        for stage, script in scripts.items():
-            job = _sbatch(stage, script, after=job)
-            print(f"{stage}: job {job}, log {log_folder(config) / f'{stage}-{job}.log'}", flush=True)
+        _queue(config, scripts)
 
 
-def _prepare(config: Config, scripts: dict[str, str]) -> None:
-    """Make the log folder, and find mistakes that would otherwise show only after hours in the queue."""
-    if "project" in scripts:
-        input_files(config)
-    if config.slurm.setup and not config.slurm.setup.is_file():
-        raise LyapxError(f"slurm.setup: {config.slurm.setup} does not exist")
+def _queue(config: Config, scripts: dict[str, str]) -> None:
+    setup, logs = config.slurm.setup, log_folder(config)
+    if setup and not (setup.is_file() and os.access(setup, os.R_OK)):
+        raise LyapxError(f"slurm.setup: {setup} does not exist, or cannot be read")
     if shutil.which("sbatch") is None:
         raise LyapxError("sbatch was not found. Use --print to see the scripts, or lyapx-run without Slurm")
-    with locked(config.output.directory, World()):
-        log_folder(config).mkdir(exist_ok=True)
-
-
-def _sbatch(stage: str, script: str, after: str | None) -> str:
-    """Submit a script, and return its job ID."""
-    chain = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    result = subprocess.run(["sbatch", "--parsable", *chain], input=script, capture_output=True, text=True)
-    if result.returncode or not result.stdout.strip():
-        earlier = " The jobs listed above stay queued." if after else ""
-        reason = " ".join(result.stderr.split())
-        raise LyapxError(f"sbatch refused {stage} ({reason}). Check the [slurm] section.{earlier}")
-    return result.stdout.split()[-1].partition(";")[0]
+    # Holding logs/ keeps a second lyapx-submit out, and leaves the output folder free for the first job.
+    with locked(logs, World()):
+        slurm_queue.refuse_if_queued(logs)
+        with locked(config.output.directory, World()):
+            slurm_queue.record(logs, [])
+        jobs: list[slurm_queue.Job] = []
+        for stage, script in scripts.items():
+            job = slurm_queue.submit(stage, script, after=jobs[-1] if jobs else None)
+            jobs.append(job)
+            slurm_queue.record(logs, jobs)
+            print(f"{stage}: job {job.id}, log {logs / f'{stage}-{job.id}.log'}", flush=True)
 
 
 if __name__ == "__main__":

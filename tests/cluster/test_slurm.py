@@ -27,9 +27,9 @@ def slurm(tmp_path_factory):
 def submit(slurm, monkeypatch, capsys):
     monkeypatch.setenv("SLURM_CONF", slurm.env["SLURM_CONF"])
 
-    def jobs_by_stage(run):
+    def jobs_by_stage(run, *options):
         monkeypatch.chdir(run.folder)
-        assert main([run.ini.name, "--set=slurm.ranks_per_node=2"]) == 0
+        assert main([run.ini.name, "--set=slurm.ranks_per_node=2", *options]) == 0
         return local_slurm.jobs_in(capsys.readouterr().out)
 
     return jobs_by_stage
@@ -64,11 +64,28 @@ def test_a_chain_that_is_cancelled_and_submitted_again_finishes(slurm, submit, r
     assert submit(run) == {}
 
 
+def test_submitting_twice_queues_one_chain(slurm, submit, fresh, tmp_path, monkeypatch, capsys):
+    hold = "--set=slurm.sbatch_options=--hold"
+    jobs = submit(fresh, hold)
+    monkeypatch.setenv("SQUEUE_NAMES", "another")
+    for options in ([], ["--force"], ["--stages=decompose"]):
+        assert main([str(fresh.ini), "--set=slurm.ranks_per_node=2", hold, *options]) == 1
+        assert f"scancel {' '.join(jobs.values())}" in capsys.readouterr().err
+    assert set(slurm("squeue", "--noheader", "--format=%i").split()) == set(jobs.values())
+
+    of_a_copy = submit(fresh.copy_to(tmp_path / "copy"), hold)
+    slurm("scancel", *jobs.values())
+    again = submit(fresh, hold)
+    slurm("scancel", *of_a_copy.values(), *again.values())
+    assert tuple(of_a_copy) == tuple(again) == STAGES
+
+
 def test_a_failing_stage_stops_the_chain(slurm, submit, fresh):
     fresh.run(stages=["decompose"])
+    jobs = submit(fresh, "--set=slurm.sbatch_options=--hold")
     damaged = min((fresh.folder / "deltas").glob("delta-*"))
     damaged.write_bytes(damaged.read_bytes()[:4000])
-    jobs = submit(fresh)
+    slurm("scontrol", "release", ",".join(jobs.values()))
     assert slurm.finish(jobs.values()) == ["FAILED", "CANCELLED", "CANCELLED"]
     assert str(damaged) in (fresh.out / "logs" / f"project-{jobs['project']}.log").read_text()
 

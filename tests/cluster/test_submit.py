@@ -11,6 +11,7 @@ from lyapx.commands import submit
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config, parse_config
 from lyapx.files.job_script import job_script
+from lyapx.stages import slurm_queue
 
 
 def config(*overrides):
@@ -67,6 +68,13 @@ def test_a_path_cannot_start_a_new_line_of_the_script(tmp_path):
     path.write_text("[input]\ndeltas = d\n[output]\ndirectory = out")
     with pytest.raises(LyapxError, match="line break"):
         job_script(load_config(path), "project", ["x"])
+
+
+def test_nothing_is_queued_if_the_earlier_jobs_cannot_be_looked_up(tmp_path, monkeypatch):
+    slurm_queue.record(tmp_path, [slurm_queue.Job(stage="project", id="7", cluster="", user=0)])
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(LyapxError, match=r"cannot tell .*squeue was not found.*delete .*\.lyapx-jobs\.json"):
+        slurm_queue.refuse_if_queued(tmp_path)
 
 
 def test_print_shows_the_unfinished_stages_and_submits_nothing(finished, capsys):
