@@ -11,12 +11,15 @@ import numpy as np
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, parse_config
 from lyapx.files.config.schema import CHECKSUM_PREFIX
-from lyapx.files.hdf5 import Header, read_header
+from lyapx.files.hdf5 import DamagedFileError, Header, open_file, read_header
 from lyapx.files.models import flux_power
 from lyapx.files.p3d import read_linear_copy
-from lyapx.stages.provenance import READING
+from lyapx.maths.units import Array
+from lyapx.stages.provenance import READING, output_path
 
 log = logging.getLogger("lyapx")
+
+_TABLE = "model.linear_power"
 
 
 def read_the_deltas_of(header: Header) -> bool:
@@ -26,13 +29,27 @@ def read_the_deltas_of(header: Header) -> bool:
 
 def misreadings(config: Config) -> str:
     """What it got wrong in these input files, in words that follow "which". Empty if nothing."""
-    from lyapx.stages.sample import sample_forests  # Only its results pay for this import.
+    # Only its results pay for these imports.
+    from lyapx.files.misread_tables import misread_for_project
+    from lyapx.stages.sample import sample_forests
 
     try:
-        mistakes = {m for reading in sample_forests(config) for m in getattr(reading, "misread_before", ())}
+        mistakes = {mistake for reading in sample_forests(config) for mistake in reading.misread_before}
+        mistakes |= {f"it {mistake}" for mistake in misread_for_project(config, _forest_ids(config))}
     except LyapxError as error:
         return f"accepted input that is now refused: {error}"
     return f"misread its input: {'; '.join(sorted(mistakes))}" if mistakes else ""
+
+
+def _forest_ids(config: Config) -> Array | None:
+    """Those of the run, if they matter and its index is still there."""
+    if config.cuts.dla_catalogue is None:
+        return None
+    try:
+        with open_file(output_path(config, "project")) as index:
+            return index["catalogue/id"][:]
+    except DamagedFileError:
+        return None
 
 
 def warn_if_misread(path: Path) -> None:
@@ -57,10 +74,17 @@ def warn_unchecked(path: Path) -> None:
 
 
 def misread_linear_power(p3d_path: Path, config: Config) -> bool:
-    """Whether a p3d.h5 holds another linear power than its table gives, whose units were then ignored."""
+    """Whether a p3d.h5 was made from the config's table of linear power, read in the wrong units."""
     section = config.model
-    if not isinstance(section.linear_power, Path):
+    if not isinstance(section.linear_power, Path) or not section.linear_power.is_file():
         return False
+    if read_header(p3d_path).settings.get(_TABLE) != config.by_content([_TABLE])[_TABLE]:
+        return False
+    from lyapx.files.misread_tables import misread_for_convert
+
+    if not misread_for_convert(config):
+        return False
+    # The file may be from a later release, though its spectra are not. Its copy of the table tells.
     q = np.geomspace(1e-3, 10, 20)  # h/Mpc
     stored = read_linear_copy(p3d_path, section.linear_power_z)
     return not np.allclose(stored(q), flux_power(section, warn=False).linear(q), rtol=0.01, atol=0)
@@ -84,5 +108,5 @@ def with_checksums(fit_path: Path, config: Config) -> Header:
         if CHECKSUM_PREFIX in value and ours.typed(key) == theirs.typed(key)
     }
     if misread_linear_power(p3d_path, config):
-        checksums.pop("model.linear_power", None)
+        checksums.pop(_TABLE, None)
     return replace(header, settings=checksums | header.settings)

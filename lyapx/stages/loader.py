@@ -20,7 +20,7 @@ from lyapx.files.px import read_px
 from lyapx.maths.inference.source import Source
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.stages.first_release import warn_if_misread
+from lyapx.stages.first_release import misread_linear_power, warn_if_misread
 from lyapx.stages.freshness import Freshness
 from lyapx.stages.provenance import new_header, output_path
 from lyapx.stages.world import World
@@ -94,6 +94,9 @@ class _RecordedRun(Run):
         section = self.config.model
         if isinstance(section.linear_power, Path) and _LINEAR_POWER not in self.overridden:
             if self.converted:
+                if misread_linear_power(self.converted, self.config):
+                    message = "%s was made by an earlier lyapx, which misread %s. Run lyapx-convert again"
+                    log.warning(message, self.converted, _LINEAR_POWER)
                 return flux_power(section, linear=read_linear_copy(self.converted, section.linear_power_z))
             self._check_unchanged(_LINEAR_POWER)
         return super().model()

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from lyapx.files.config import Config
+from lyapx.files.deltas.conventions import find_conventions
 from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.reading import Reading, read_forests
 from lyapx.stages.census import find_origins
@@ -24,9 +25,10 @@ def sample_forests(config: Config) -> list[Reading]:
 
 def _first_forests(files: list[Path], config: Config) -> list[Reading]:
     (origin,) = find_origins(files, config).values()
+    conventions = find_conventions(files, origin, config.input)
     # The smallest files come first, since one that is gzipped is unpacked whole.
     for path in sorted(files, key=_size)[:MAX_FILES]:
-        first = islice(read_forests(path, origin, config), MAX_FORESTS)
+        first = islice(read_forests(path, origin, config, conventions=conventions), MAX_FORESTS)
         readings = [item for item in first if isinstance(item, Reading)]
         if readings:
             return readings
