@@ -16,7 +16,8 @@ from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.arrays import checked_forests
-from lyapx.maths.inference.fitting import Fit, fit
+from lyapx.maths.inference.fit_result import Fit, fitted_model
+from lyapx.maths.inference.fitting import fit
 from lyapx.maths.inference.grid import checked_nodes
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
@@ -98,9 +99,16 @@ def measure(
     return Spectrum.of(Source(measurement, model or default_flux_power(), covariance), keep_last=keep_last)
 
 
-def flux_model(*, nonlinear: str = "mcdonald2003", **parameters: float) -> FluxPower:
-    """The built-in P3D(z, k⊥, k∥), with any of its parameters changed: `flux_model(bias=-0.12)`."""
-    return replace(default_flux_power(), nonlinear=nonlinear, coefficients={}).updated(**parameters)
+def flux_model(*, nonlinear: str | None = None, **parameters: float) -> FluxPower:
+    """The built-in P3D(z, k⊥, k∥), with any of its parameters changed: `flux_model(bias=-0.12)`.
+
+    The rest are the defaults, with the non-linear form mcdonald2003. Given `**result.parameters` of a Fit,
+    they are those of `result.model`.
+    """
+    model = fitted_model(parameters) or default_flux_power()
+    if nonlinear not in (None, model.nonlinear):
+        model = replace(model, nonlinear=str(nonlinear), coefficients={})
+    return model.updated(**parameters)
 
 
 def _kind_of(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Every figure by name, and writing them out."""
 
 import logging
+import textwrap
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def draw(results: Results, name: str) -> Figure:
     if name == "contours":
         fit = results.fit
         note = f"fit to {fit.space}, {fit.covariance_kind} covariance, blinding {fit.blinding}"
+        note = "\n".join([*(textwrap.fill(f"warning: {text}", 70) for text in fit.warnings), note])
     elif name in _WITHOUT_ERROR_BARS:
         note = "" if results.blinding is None else f"blinding {results.blinding}"
     else:

@@ -2,18 +2,15 @@
 
 import logging
 import time
-from pathlib import Path
 
 import numpy as np
 
 from lyapx.files.config import Config
-from lyapx.files.hdf5 import read_header
 from lyapx.files.p3d import write_p3d
 from lyapx.maths.inference.conversions import ROUTES
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.measurement import Measurement
-from lyapx.stages.loader import Run, check_same_blinding  # noqa: F401
+from lyapx.stages.loader import Run
 from lyapx.stages.provenance import make_header, output_path
 from lyapx.stages.world import World
 
@@ -27,19 +24,6 @@ def run(config: Config, world: World) -> None:
     p3d, *others = configured_spectra(config, source)
     header = make_header(config, "convert", world, blinding=source.blinding, seconds=time.monotonic() - start)
     write_p3d(output_path(config, "convert"), p3d, others, header)
-
-
-def latest_config(path: Path) -> str:
-    """The config of the p3d.h5 made from a px.h5, whose model and covariance may be newer, or its own."""
-    header, converted = read_header(path), path.with_name("p3d.h5")
-    if converted.exists() and (later := read_header(converted)).source == header.created:
-        return later.config
-    return header.config
-
-
-def load_sideband(config: Config, result: Path) -> Measurement | None:
-    """The side band that is to be subtracted from a result, if the config names one."""
-    return Run(config, result).sideband()
 
 
 def configured_spectra(config: Config, source: Source) -> list[Spectrum]:

@@ -24,6 +24,7 @@ def run(config: Config, world: World, px_path: Path | None = None, output: Path 
     output = output or measured.path.with_name("fit.h5")
     if output.exists():
         read_header(output, "fit")  # Refuses to replace any other kind of file.
+    log.info("fit: building the likelihood of %s", measured.path)
     settings, source = fit_settings(config), measured.source()
     priors = {name: (mean, width) for name, mean, width in config.fit.priors}
     check_parameters(source.model, config.fit.parameters, priors)

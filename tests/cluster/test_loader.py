@@ -8,16 +8,19 @@ import fitsio
 import h5py
 import numpy as np
 import pytest
+from delta_files import write_tables
 from numpy.testing import assert_allclose
 
 import lyapx
 from lyapx.commands import combine, export, fit, null, plot
 from lyapx.errors import LyapxError
-from lyapx.files.config import load_config
+from lyapx.files.config import STAGES, load_config
 from lyapx.files.hdf5 import read_header
 from lyapx.files.px import read_px, write_px
+from lyapx.files.spectra import read_index
+from lyapx.maths.units import SPEED_OF_LIGHT
 from lyapx.plots.results import Results
-from lyapx.stages.provenance import READING
+from lyapx.stages.provenance import OUTPUTS, READING
 
 SIDEBAND, TABLE = "systematics.sideband=side.h5", "model.linear_power=pk.txt"
 
@@ -130,6 +133,50 @@ def test_a_p3d_from_a_table_read_in_the_wrong_units_is_stale(released, caplog):
     assert "misread model.linear_power" in released.undone(TABLE)["convert"]
     lyapx.open(released.out)
     assert "misread model.linear_power" in caplog.text
+
+
+def check_is_stale_until_made_again(run, caplog, mistake, *keys):
+    reasons = run.undone(*keys)
+    assert tuple(reasons) == STAGES[1:] and mistake in reasons["correlate"]
+    with pytest.raises(LyapxError, match=mistake):
+        Results(load_config(run.ini, keys)).file("px.h5", "correlate")
+    assert lyapx.open(run.out).measured.any()
+    assert mistake in caplog.text
+    run.run(*keys)
+    assert run.undone(*keys) == {}
+
+
+def run_as_the_first_release(run, *keys):
+    run.run(*keys, force=True)
+    for name in OUTPUTS.values():
+        with h5py.File(run.out / name, "r+") as file:
+            file.attrs["versions"] = "{}"
+
+
+def test_a_first_release_run_on_rebinned_pixels_is_stale(released, caplog):
+    rng, tables = np.random.default_rng(0), []
+    wavelength, kernel = 3800 + 2.4 * np.arange(100), np.exp(-0.5 * (np.arange(-5, 6) / 0.85) ** 2)
+    for index in range(8):
+        header = {"TARGETID": index + 1, "RA": 1 + 0.001 * index, "DEC": 0.3, "Z": 2.45}
+        columns = {
+            "LAMBDA": wavelength,
+            "DELTA": rng.normal(0, 0.3, 100),
+            "IVAR": np.full(100, 100.0),
+            "RESO": 0.85 * 0.8 / wavelength * SPEED_OF_LIGHT,
+            "RESOMAT": np.tile(kernel / kernel.sum(), (100, 1)),
+        }
+        tables.append((header, columns))
+    write_tables(released.folder / "coarse" / "delta-1.fits", tables)
+    keys = "input.deltas=coarse", "weights.continuum_order=1"
+    run_as_the_first_release(released, *keys)
+    check_is_stale_until_made_again(released, caplog, "missed the rebinning", *keys)
+
+
+def test_a_first_release_run_with_a_misread_catalogue_is_stale(released, caplog):
+    quasar = read_index(released.out).catalogue["id"].max()
+    (released.folder / "dla.txt").write_text(f"TARGETID Z Z_ABS NHI\n{quasar} 2.4 2.25 20.0\n")
+    run_as_the_first_release(released, "cuts.dla_catalogue=dla.txt")
+    check_is_stale_until_made_again(released, caplog, "took the quasar's Z", "cuts.dla_catalogue=dla.txt")
 
 
 def test_a_result_records_which_release_read_its_deltas(released):
