@@ -1,6 +1,7 @@
 """Projection of a continuous Px(z, k∥) onto the bands."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -48,19 +49,25 @@ class Window:
         """(P, len(z) · len(k)) F⁻¹ G for a row that measures `n_k` bands in k∥, and zero in the others."""
         if n_k not in self._projectors:
             kept = self.bands.first(n_k)
-            uniform = uniform_window(self.bands)
-            ratio = np.diag(self.fisher) / np.diag(uniform.fisher)
-            weight = REGULARISATION * (ratio.max() or 1.0)
-            fisher = (self.fisher + weight * uniform.fisher)[np.ix_(kept, kept)]
-            response = (self.response + weight * uniform.response).reshape(len(kept), -1)
-            self._projectors[n_k] = np.zeros_like(response)
-            self._projectors[n_k][kept] = np.linalg.solve(fisher, response[kept])
+            fisher, response = self._regularised
+            inverse = np.zeros_like(fisher)
+            inverse[np.ix_(kept, kept)] = np.linalg.inv(fisher[np.ix_(kept, kept)])
+            self._projectors[n_k] = inverse @ response
         return self._projectors[n_k]
 
     def project(self, power: Array, n_k: int | None = None) -> Array:
         """(..., P) the bands that a power (..., len(z), len(k)) gives, in the same units."""
         flat = power.reshape(*power.shape[:-2], -1)
         return flat @ self.projector(n_k or len(self.bands.k_par)).T
+
+    @cached_property
+    def _regularised(self) -> tuple[Array, Array]:
+        """F (P, P) and G (P, len(z) · len(k)), with a little of the uniform window added."""
+        uniform = uniform_window(self.bands)
+        ratio = np.diag(self.fisher) / np.diag(uniform.fisher)
+        weight = REGULARISATION * (ratio.max() or 1.0)
+        response = self.response + weight * uniform.response
+        return self.fisher + weight * uniform.fisher, response.reshape(self.bands.size, -1)
 
 
 def uniform_window(bands: Bands) -> Window:

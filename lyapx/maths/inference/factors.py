@@ -111,9 +111,9 @@ class Product:
         """The dense matrix, with exact zeros in the columns of which a rotation leaves only round-off."""
         matrix = self.first.toarray(order="C") if sparse.issparse(self.first) else self.first
         for step in self.steps:
-            before, matrix = column_lengths(matrix), step @ matrix
+            before, matrix = matrix, step @ matrix
             if isinstance(step, Rotation):
-                matrix[:, column_lengths(matrix) <= ABSORBED * before] = 0
+                matrix[:, column_lengths(matrix) <= ABSORBED * column_lengths(before)] = 0
         return matrix
 
     def by_rows(self) -> Array:

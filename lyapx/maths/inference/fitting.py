@@ -114,7 +114,12 @@ def model_on_grid(model: FluxPower, grid: tuple[Array, Array, Array]) -> Callabl
         trial = model.updated(**parameters)
         bias, beta = trial.bias * x**trial.bias_evolution, trial.beta * x**trial.beta_evolution
         others = {name: value for name, value in parameters.items() if name not in _NO_KAISER}
-        return (bias + bias * beta * mu_squared) ** 2 * without_kaiser(**others)
+        # In place, since the grid has about a million points.
+        power = bias * beta * mu_squared
+        power += bias
+        power *= power
+        power *= without_kaiser(**others)
+        return power
 
     return evaluate
 
