@@ -16,17 +16,19 @@ ABSORBED = 1e-9
 _BLOCK = 128
 
 
-def column_lengths(matrix: Array) -> Array:
+def _column_lengths(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
 def independent_columns(matrix: Array) -> Array:
     """The indices of columns that span a matrix, judged after scaling each to unit length."""
-    scale = reciprocal(column_lengths(matrix))
-    if not scale.any():
+    if not matrix.any():
         return np.zeros(0, dtype=int)
-    unit = matrix * scale
-    _, pivots, rank, _ = lapack.dpstrf((unit.T @ unit).T, tol=EIGENVALUE_CUT, overwrite_a=True)
+    products = matrix.T @ matrix
+    scale = reciprocal(np.sqrt(np.diag(products)))
+    products *= scale
+    products *= scale[:, None]
+    _, pivots, rank, _ = lapack.dpstrf(products.T, tol=EIGENVALUE_CUT, overwrite_a=True)
     return pivots[: min(rank, len(matrix))] - 1
 
 
@@ -47,7 +49,7 @@ class Rotation:
     @property
     def triangle(self) -> Array:
         """(r, r) the first r rows of Qᵗ times the columns."""
-        return np.triu(self._reflectors[: self._reflectors.shape[1]])
+        return np.tril(self._reflectors[: self._reflectors.shape[1]].T).T
 
     def __matmul__(self, array: Array) -> Array:
         return self._multiplied(array, transposed=False)[self._kept]
@@ -113,7 +115,7 @@ class Product:
         for step in self.steps:
             before, matrix = matrix, step @ matrix
             if isinstance(step, Rotation):
-                matrix[:, column_lengths(matrix) <= ABSORBED * column_lengths(before)] = 0
+                matrix[:, _column_lengths(matrix) <= ABSORBED * _column_lengths(before)] = 0
         return matrix
 
     def by_rows(self) -> Array:

@@ -197,8 +197,9 @@ class Likelihood:
         rotation = Rotation(self.design[:, spanning], along=True)
         # The rotation has already been applied to the columns that define it.
         others = np.setdiff1d(np.arange(len(self.bands)), spanning)
-        design = np.hstack([rotation.triangle, rotation @ self.design[:, others]])
-        return self._with_dense_design(self._mapped(rotation), design[:, np.argsort(np.r_[spanning, others])])
+        design = np.empty((len(spanning), len(self.bands)), order="F")
+        design[:, spanning], design[:, others] = rotation.triangle, rotation @ self.design[:, others]
+        return self._with_dense_design(self._mapped(rotation), design)
 
     @cached_property
     def _live_design(self) -> tuple[Array, Array]:
@@ -261,16 +262,18 @@ class Solution:
         return np.maximum(floor, 1 / np.square(self.width))
 
     @cached_property
-    def covariance(self) -> Array:
-        """(n, n) the inverse of the Fisher matrix, prior included."""
+    def _upper(self) -> Array:
+        """The upper triangle of `covariance`, which is enough for the bands and their errors."""
         matrix = self.likelihood.fisher.copy()
         if not matrix.size:
             return matrix
         matrix[np.diag_indices_from(matrix)] += self._prior_precision
-        upper, _ = lapack.dpotri(cholesky(matrix.T, overwrite_a=True), overwrite_c=True)
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, np.diag(upper))
-        return inverse
+        return lapack.dpotri(cholesky(matrix.T, overwrite_a=True), overwrite_c=True)[0]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(n, n) the inverse of the Fisher matrix, prior included."""
+        return self._upper + np.triu(self._upper, 1).T
 
     @cached_property
     def scatter(self) -> Array:
@@ -285,14 +288,16 @@ class Solution:
     @cached_property
     def variance(self) -> Array:
         """(n,) the diagonal of `scatter`, at a fraction of its cost."""
-        from_prior = np.einsum("ij,ij,j->i", self.covariance, self.covariance, self._prior_precision)
-        return np.diag(self.covariance) - (1 - TRUE_WIDTH**2) * from_prior
+        squares, precision = self._upper**2, self._prior_precision
+        from_prior = squares @ precision + precision @ squares - np.diag(squares) * precision
+        return np.diag(self._upper) - (1 - TRUE_WIDTH**2) * from_prior
 
     @property
     def measured(self) -> Array:
         """(n,) whether the data bring each band's variance to under a tenth of the prior's."""
-        return np.diag(self.covariance) * self._prior_precision < 0.1
+        return np.diag(self._upper) * self._prior_precision < 0.1
 
     def deviation(self, data: Array) -> Array:
         """(n,) the Δp that fit whitened data (m,) best."""
-        return self.covariance @ (data @ self.likelihood.design)
+        gradient = data @ self.likelihood.design
+        return self._upper @ gradient + gradient @ self._upper - np.diag(self._upper) * gradient
