@@ -8,6 +8,8 @@ import pytest
 from delta_files import read, read_tables, spectra
 
 from lyapx.errors import LyapxError
+from lyapx.stages import decompose, project
+from lyapx.stages.world import World
 
 ARCSECOND = np.radians(1 / 3600)
 KEYS = ("input.resolution=40", "input.var_lss_mod=1")
@@ -53,6 +55,10 @@ def test_a_forest_given_twice_is_caught_across_layouts(tmp_path):
         ({"TILEID": "[1],[20]", "PETAL": "[3],[4]"}, {"TILEID": "20", "PETAL": "4"}, True),
         ({"TILEID": "[1],[20]", "PETAL": "[3],[4]"}, {"TILEID": "20-1", "PETAL": "3-4"}, False),
         ({"TILEID": "20", "FIBER": "2499"}, {"TILEID": 20, "PETAL": 4}, True),
+        ({"TILE": "80605-80606", "PETAL": "0-3"}, {"TILEID": 80605, "PETAL_LOC": 0}, True),
+        ({"TILEID": "[0],[7]", "PETAL": "[0],[1]"}, {"TILEID": "[0],[8]", "PETAL": "[0],[1]"}, False),
+        ({"TILEID": 7, "PETAL": 0, "FIBER": 600}, {"TILEID": 7, "PETAL": 0, "FIBER": 1600}, False),
+        ({"TILEID": "[np.int32(7)]", "PETAL": "[np.int16(1)]"}, {"TILEID": 32, "PETAL": 16}, False),
         ({"PLATE": 204}, {"TILEID": 20, "PETAL": 4}, False),
     ],
 )
@@ -66,6 +72,30 @@ def test_plates_and_petals(tmp_path, one, other, shared):
 def test_leaving_out_plates_needs_them(tmp_path):
     with pytest.raises(LyapxError, match="needs PLATE"):
         read_tables(tmp_path, map(df.p1d, spectra()), "systematics.exclude_same_plate=yes")
+
+
+@pytest.mark.parametrize("header", [{"TILEID": "[0],[0]", "PETAL": "[0],[0]"}, {"TILE": 0}, {"PLATE": 0}])
+def test_placeholders_are_not_taken_for_a_shared_plate(tmp_path, header):
+    tables = [df.p1d(replace(s, header=header)) for s in spectra()]
+    with pytest.raises(LyapxError, match="is 0, picca's placeholder"):
+        read_tables(tmp_path, tables, "systematics.exclude_same_plate=yes")
+
+
+def test_a_run_is_refused_if_leaving_out_plates_leaves_no_pair(tmp_path):
+    made = [replace(s, header={"PLATE": 5}) for s in spectra(4)]
+    made[3] = replace(made[3], ra=1.05, header={"PLATE": 6})
+    df.write_tables(tmp_path / "Delta/delta-1.fits", map(df.p1d, made))
+
+    def run(theta):
+        bins = "bins.z=2.1 2.5", "bins.k_par=0 0.002", f"bins.theta={theta}"
+        config = df.config_for(tmp_path, *bins, "systematics.exclude_same_plate=yes")
+        for stage in (decompose, project):
+            stage.run(config, World())
+
+    with pytest.raises(LyapxError, match="exclude_same_plate leaves no pair: all those within 0.02 rad"):
+        run("0 0.02")
+    run("0 0.06")
+    run("0")
 
 
 @pytest.mark.parametrize(

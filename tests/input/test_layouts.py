@@ -64,9 +64,13 @@ def test_a_raw_mock_is_noiseless_and_its_loglam_is_a_linear_grid(tmp_path):
     assert_same(forests, made, noiseless=True)
     np.testing.assert_allclose(np.diff(forests[0].wavelength), 0.8)
     assert forests[0].resolution == 0 and not forests[0].resolution_includes_pixel
+    # Its header says ORDER = 1, though nothing was fitted.
+    assert forests[0].continuum_order is None
+    assert read(tmp_path, "weights.continuum_order=1")[1][0].continuum_order == 1
 
 
-def test_transmissions_are_rebinned_and_divided_by_the_mean_flux(tmp_path):
+@pytest.mark.parametrize("image", ["F_LYA", "F"])
+def test_transmissions_are_rebinned_and_divided_by_the_mean_flux(tmp_path, image):
     rng = np.random.default_rng(1)
     wavelength, z = 3470 + 0.2 * np.arange(9001), rng.uniform(2.3, 3.2, 60)
     contrast = rng.normal(0, 0.2, (60, 9001))
@@ -77,7 +81,7 @@ def test_transmissions_are_rebinned_and_divided_by_the_mean_flux(tmp_path):
         position = {"RA": np.linspace(350, 359, 60), "DEC": np.full(60, -20.0)}
         file.write(position | {"Z": z, "MOCKID": np.arange(1, 61)}, extname="METADATA")
         file.write(wavelength, extname="WAVELENGTH")
-        file.write(flux.astype(np.float32), extname="F_LYA")
+        file.write(flux.astype(np.float32), extname=image)
     write_tables(tmp_path / "Delta/master.fits", [({}, position)])
 
     forests = read(tmp_path)[1]

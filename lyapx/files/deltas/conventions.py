@@ -212,9 +212,10 @@ def _eta_of_qsonic(found: Conventions, sample: Sample, attributes: Attributes) -
         rest = total - eta * (variance / calibration if calibrated else variance)
         free_mod = np.nansum(rest * var_lss / total**2) / np.sum((var_lss / total)[np.isfinite(rest)] ** 2)
         misfits = [_quantile([np.abs(rest - mod * var_lss) / total], 0.5) for mod in (1.0, max(free_mod, 0))]
-        # m is 1 unless the weights clearly say otherwise.
-        trials.append((min(misfits[0], misfits[1] + QSONIC_TOLERANCE / 8), calibrated))
-    misfit, calibrated = min(trials)
+        # m is 1 unless the weights clearly say otherwise, and a tie goes to the final functions.
+        misfit = min(misfits[0], misfits[1] + QSONIC_TOLERANCE / 8)
+        trials.append((round(misfit, 5), functions is not final, calibrated))
+    misfit, _, calibrated = min(trials)
     if misfit > QSONIC_TOLERANCE:
         return replace(found, conflict=_QSONIC_CONFLICT)
     return replace(found, eta_in_ivar=calibrated or _scatter_shows_calibration(sample, attributes))
