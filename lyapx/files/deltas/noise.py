@@ -127,7 +127,7 @@ def has_varying_weights(record: Record) -> bool:
     if "WEIGHT" not in record.columns:
         return False
     weight = record.columns["WEIGHT"]
-    return bool(np.any((weight > 0) & (np.abs(weight - 1) > 1e-6)))
+    return bool(((weight > 0) & (np.abs(weight - 1) > 1e-6)).any())
 
 
 def variance_functions(record: Record, wavelength: Array, origin: Origin, interpolation: str) -> Array:

@@ -21,6 +21,8 @@ from lyapx.maths.units import SPEED_OF_LIGHT, Array
 DESI_ORIGIN, DESI_STEP = 3600.0, 0.8
 # By what factor two measures of one σ may differ. A matrix is not quite Gaussian.
 WIDTH_TOLERANCE = 1.3
+# About this many pixels of a forest are enough to compare them.
+ROWS_COMPARED = 40
 # Sums of a matrix's columns scatter by tens of per cent. The median of this many does not.
 COLUMNS_PER_MEDIAN = 101
 
@@ -61,7 +63,7 @@ class Resolution:
 def read_resolution(record: Record, grid: Array, index: Array, usable: Array, options: Input) -> Resolution:
     """The resolution on the full grid, on which the record's rows have these indices."""
     wanted = options.resolution_source
-    if wanted in ("auto", "matrix") and (columns := _matrix(record)) is not None:
+    if wanted in ("auto", "matrix") and (columns := _matrix(record.columns)) is not None:
         return _from_matrix(spread(columns, index, np.nan), record, grid, index, usable, options)
     if wanted in ("auto", "pixel") and "RESO" in record.columns:
         sigma = spread(record.columns["RESO"].astype(float), index, np.nan)
@@ -80,10 +82,10 @@ def read_resolution(record: Record, grid: Array, index: Array, usable: Array, op
     raise MissingKeys({"input.resolution": _NO_RESOLUTION})
 
 
-def _matrix(record: Record) -> Array | None:
-    if "RESOMAT" not in record.columns:
+def _matrix(table: dict[str, Array]) -> Array | None:
+    if "RESOMAT" not in table:
         return None
-    columns = record.columns["RESOMAT"].astype(np.float32)
+    columns = table["RESOMAT"].astype(np.float32)
     columns = columns.reshape(len(columns), -1)
     if columns.shape[1] % 2 == 0:
         raise LyapxError(f"RESOMAT has {columns.shape[1]} diagonals, and must have an odd number")
@@ -188,12 +190,13 @@ def _native_grid(
 
 def _implied_steps(record: Record, wavelength: Array) -> list[float]:
     """The native pixel in Å, as σ in Å over σ in pixels: by RESO_PIX, which is exact, and by RESOMAT."""
-    columns = record.columns
+    rows = slice(None, None, max(len(wavelength) // ROWS_COMPARED, 1))
+    columns, wavelength = {name: values[rows] for name, values in record.columns.items()}, wavelength[rows]
     sigma = columns["RESO"] if np.any(columns.get("RESO", 0) > 0) else record.number("MEANRESO")
     if sigma is None:
         return []
     in_pixels = [columns["RESO_PIX"]] if "RESO_PIX" in columns else []
-    if (matrix := _matrix(record)) is not None and matrix.shape[1] >= 5:
+    if (matrix := _matrix(columns)) is not None and matrix.shape[1] >= 5:
         in_pixels.append(_core_width(matrix))
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = [sigma * wavelength / (SPEED_OF_LIGHT * width) for width in in_pixels]
