@@ -61,7 +61,7 @@ def expected_pairs(field, forests, bands, edges, rows, **options):
     One copy of the forests sits at the origin, and one in each bin. The latter share an identifier, so
     they are not paired with each other.
     """
-    forests = within_nodes(forests, bands, 20)
+    forests = list(within_nodes(forests, bands, 20).values())
     reach = bands.k_reach(bands.counts_with_signal(edges)[rows].max())
     modes, responses = field.cosines(min(2 * reach, reach + 0.006)), [field.response(f) for f in forests]
 
@@ -81,7 +81,7 @@ def expected_pairs(field, forests, bands, edges, rows, **options):
 
 def expected_p1d(field, forests, bands, **options):
     """A measurement of row 0 with the expected gradient, noise included."""
-    forests = within_nodes(forests, bands, 20)
+    forests = list(within_nodes(forests, bands, 20).values())
     correlation, count = field.correlation(0), max(forest.usable.sum() for forest in forests)
 
     def filled(forest):

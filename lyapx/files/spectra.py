@@ -1,4 +1,4 @@
-"""spectra/: the weighted spectra u and W in one file for each tile, and the index of all forests."""
+"""spectra/: the weighted forests in one file for each tile, and the index of all forests."""
 
 import json
 from collections.abc import Sequence
@@ -11,12 +11,20 @@ import numpy as np
 
 from lyapx.files.hdf5 import DamagedFileError, Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
-from lyapx.maths.estimator.spectra import Spectra, offsets, packed_size
+from lyapx.maths.estimator.catalogue import Catalogue
+from lyapx.maths.estimator.geometry import unit_vectors
+from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.spectra import offsets
+from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.weighting import WeightedForest
 from lyapx.maths.units import Array
 
 _CATALOGUE_UNITS = {"ra": "rad", "dec": "rad", "v_first": "km/s", "v_last": "km/s", "pixel_width": "km/s"}
 _ARRAYS = ("start", "size", "z_weight", "n_terms", "tile_edges")
+# Format 1 lacks these, and its forests all have these values.
+_LATER_ARRAYS = {"sample_weight": 0.0, "has_matrix": True, "reduced_chi2": np.nan, "is_outlier": False}
+# What a tile holds of each forest, besides the arrays of the estimator's Storage.
+COLUMNS = ("start", "size", "z_weight", "n_terms", "reduced_chi2")
 # Elements under one checksum: small enough to read a single forest, large enough to read many quickly.
 _CHUNK = 2**15
 
@@ -33,6 +41,10 @@ class Index:
         tile_edges: (tiles + 1,) the first row of each tile.
         keys: The key of each tile's file.
         dropped: How many forests were left out, by reason.
+        is_local: Whether the forests have local weights.
+        sample_weight, has_matrix: (n,) as in the estimator's Catalogue and Storage.
+        reduced_chi2: (n,) each forest's own χ²/ν. NaN in files of format 1.
+        is_outlier: (n,) whether that keeps it out of the sums.
     """
 
     catalogue: Array
@@ -45,6 +57,45 @@ class Index:
     n_realisations: int
     blinding: str
     dropped: dict[str, int]
+    is_local: bool
+    sample_weight: Array
+    has_matrix: Array
+    reduced_chi2: Array
+    is_outlier: Array
+
+    def weighted(self, ladder: GridLadder) -> Catalogue:
+        """The forests as the estimator knows them."""
+        table = self.catalogue
+        storage = Storage(
+            ladder=ladder,
+            start=self.start,
+            size=self.size,
+            has_matrix=self.has_matrix,
+            n_realisations=self.n_realisations,
+            is_local=self.is_local,
+        )
+        return Catalogue(
+            vectors=unit_vectors(table["ra"], table["dec"]),
+            quasar=table["quasar"],
+            plates=table["plates"],
+            z_quasar=table["z_quasar"],
+            extent=np.c_[table["v_first"], table["v_last"]],
+            z_weight=self.z_weight,
+            n_terms=self.n_terms,
+            sample_weight=self.sample_weight,
+            storage=storage,
+            rows=np.flatnonzero(~self.is_outlier),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The sorted `members` of a tile, to be read into `target` from an array in which they take `lengths`."""
+
+    name: str
+    lengths: Array
+    members: Array
+    target: Array
 
 
 def index_path(directory: Path) -> Path:
@@ -58,10 +109,11 @@ def tile_folder(directory: Path) -> TileFolder:
 def write_index(directory: Path, index: Index, header: Header) -> None:
     with create(index_path(directory), "index", header) as file:
         file.attrs.update(n_realisations=index.n_realisations, dropped=json.dumps(index.dropped))
+        file.attrs["fisher_method"] = "local" if index.is_local else "pairwise"
         columns = file.create_group("catalogue", track_order=True)
         for name in index.catalogue.dtype.names or ():
             put(columns, name, index.catalogue[name], _CATALOGUE_UNITS.get(name, ""))
-        for name in _ARRAYS:
+        for name in (*_ARRAYS, *_LATER_ARRAYS):
             put(file, name, getattr(index, name))
         put(file, "keys", np.array(index.keys, "S"))
 
@@ -78,6 +130,11 @@ def read_index(directory: Path) -> Index:
         return Index(
             catalogue,
             **{name: file[name][:] for name in _ARRAYS},
+            **{
+                name: file[name][:] if name in file else np.full(len(catalogue), value)
+                for name, value in _LATER_ARRAYS.items()
+            },
+            is_local=file.attrs.get("fisher_method") == "local",
             keys=file["keys"][:].astype(str).tolist(),
             n_realisations=int(file.attrs["n_realisations"]),
             blinding=file.attrs["blinding"],
@@ -88,20 +145,19 @@ def read_index(directory: Path) -> Index:
 def write_tile(
     folder: TileFolder, key: str, ids: Array, forests: Sequence[WeightedForest], header: Header
 ) -> None:
-    """Group `level_i` holds the `Spectra` of level i."""
+    """Each array of the estimator's `Storage` is one dataset."""
     with create(folder.path(key), folder.kind, header) as file:
         file.attrs["key"] = key
         put(file, "id", ids)
-        put(file, "z_weight", [forest.z_weight for forest in forests])
-        put(file, "n_terms", [forest.n_terms for forest in forests])
-        put(file, "noise_bias", [forest.noise_bias for forest in forests], "s/km")
-        for level, parts in enumerate(zip(*(forest.levels for forest in forests), strict=True)):
-            spectra, group = Spectra.joined(parts), file.create_group(f"level_{level}")
-            put(group, "start", spectra.start)
-            put(group, "size", spectra.size)
-            for name, values in (("weights", spectra.weights), ("data", spectra.data)):
-                chunks = (min(len(values), max(1, _CHUNK // values[0].size)), *values.shape[1:])
-                group.create_dataset(name, data=values, chunks=chunks, fletcher32=True).attrs["units"] = ""
+        for name in COLUMNS:
+            put(file, name, [getattr(forest, name) for forest in forests])
+        for name in forests[0].arrays:
+            values = np.concatenate([forest.arrays[name] for forest in forests])
+            if not len(values):
+                continue
+            chunks = (min(len(values), max(1, _CHUNK // values[0].size)), *values.shape[1:])
+            dataset = file.create_dataset(name, data=values, chunks=chunks, fletcher32=True)
+            dataset.attrs["units"] = "s/km" if name in ("trace", "noise_bias") else ""
 
 
 def read_columns(folder: TileFolder, key: str, *names: str) -> list[Array]:
@@ -111,25 +167,22 @@ def read_columns(folder: TileFolder, key: str, *names: str) -> list[Array]:
         return [file[name][:] for name in names]
 
 
-def read_spectra(
-    folder: TileFolder, key: str, level: int, sizes: Array, members: Array, target: Spectra
-) -> None:
-    """Fill `target` with the sorted `members` of a tile whose forests have these `sizes` on the level."""
-    breaks = np.r_[0, np.flatnonzero(np.diff(members) > 1) + 1, len(members)]
+def read_parts(folder: TileFolder, key: str, parts: Sequence[Part]) -> None:
+    """Fill the target of each part."""
     with open_file(folder.path(key), folder.kind) as file:
         _check_key(file, key)
-        for name, stored, wanted in (
-            ("weights", offsets(packed_size(sizes)), target.weight_offsets),
-            ("data", offsets(sizes), target.data_offsets),
-        ):
-            source, values = file[f"level_{level}/{name}"], getattr(target, name)
+        for part in parts:
+            members, source = part.members, file[part.name]
+            stored, wanted = offsets(part.lengths), offsets(part.lengths[members])
+            gaps = np.flatnonzero(stored[members[1:]] > stored[members[:-1] + 1])
+            breaks = np.r_[0, gaps + 1, len(members)]
             low, high = stored[members[0]], stored[members[-1] + 1]
             # Each read verifies whole chunks, so one long read beats many that are close together.
-            if (high - low) * values[0].size < 2 * (values.size + _CHUNK * len(breaks)):
+            if (high - low) * part.target[0].size < 2 * (part.target.size + _CHUNK * len(breaks)):
                 source, stored = source[low:high], stored - low
             for first, last in pairwise(breaks):
                 run = slice(stored[members[first]], stored[members[last - 1] + 1])
-                values[wanted[first] : wanted[last]] = source[run]
+                part.target[wanted[first] : wanted[last]] = source[run]
 
 
 def _check_key(file: h5py.File, key: str) -> None:

@@ -6,11 +6,14 @@ import numpy as np
 
 from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
-from lyapx.maths.estimator.sums import Binning, Sums
+from lyapx.maths.estimator.binning import Binning
+from lyapx.maths.estimator.sums import Sums
 
 _UNITS = {
     "gradient": "s/km",
     "patch_gradient": "s/km",
+    "remainder": "s/km",
+    "patch_remainder": "s/km",
     "trace": "s/km",
     "fisher": "(s/km)^2",
     "patch_information": "(s/km)^2",
@@ -30,14 +33,14 @@ def write_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning, heade
             put(file, name, values[_stored(name, binning)], _UNITS.get(name, ""))
 
 
-def read_sums(folder: TileFolder, key: str, binning: Binning) -> Sums:
+def read_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning) -> None:
+    """Fill sums that are zero."""
     with open_file(folder.path(key), folder.kind) as file:
-        sums = Sums.zeros(binning, file["gradient"].shape[1], len(file["patch_gradient"]))
         for name, values in sums.arrays().items():
             values[_stored(name, binning)] = file[name][:]
-    fisher = sums.fisher.reshape(-1, binning.bands.size, binning.bands.size)
-    fisher += np.tril(fisher, -1).mT
-    return sums
+            if name == "fisher":
+                fisher = values.reshape(-1, binning.bands.size, binning.bands.size)
+                fisher += np.tril(fisher, -1).mT
 
 
 def _stored(name: str, binning: Binning) -> tuple:
@@ -45,4 +48,6 @@ def _stored(name: str, binning: Binning) -> tuple:
     measured, shape = binning.measured, binning.bands.shape
     if name == "fisher":
         return (np.tril(measured[:, :, None] & measured[:, None, :]).reshape(-1, *shape, *shape),)
-    return (..., measured.reshape(-1, *shape)) if "gradient" in name or "patch" in name else (...,)
+    if name in ("gradient", "remainder") or name.startswith("patch"):
+        return ..., measured.reshape(-1, *shape)
+    return (...,)

@@ -1,6 +1,7 @@
 """Band powers in redshift and radial wavenumber: linear (hat) kernels on nodes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +79,11 @@ class Bands:
         angles = np.minimum((theta_edges[:-1] + theta_edges[1:]) / 2, 1.1 * theta_edges[:-1])
         limits = [max(K_LIMIT_FLOOR, K_LIMIT_SCALE / angle) if angle else np.inf for angle in angles]
         return np.array([self.count_reaching(k) for k in [np.inf, *limits]])
+
+    def nodes_under(self, low: ArrayLike, high: ArrayLike) -> tuple[Any, Any]:
+        """The first z node, and the one after the last, whose hats meet the intervals in v (km/s)."""
+        knots = padded_nodes(self.velocity)
+        return np.searchsorted(knots[2:], low, side="right"), np.searchsorted(knots[:-2], high)
 
     def first(self, n_k: int) -> Array:
         """(P,) whether each band is among the first `n_k` in k∥."""

@@ -3,37 +3,34 @@
 import resource
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lyapx.files.config import Config
-from lyapx.files.models import fiducial_p1d
+from lyapx.files.spectra import COLUMNS
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.correlator import Correlator, Forests, Summaries
-from lyapx.maths.estimator.data_window import total_weight, window_rows
-from lyapx.maths.estimator.geometry import PairFinder, Pairs, unit_vectors
+from lyapx.maths.estimator.data_window import window_rows
+from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Estimator
 from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.spectra import Spectra
-from lyapx.maths.estimator.subspace import FRAME_CACHE_BYTES, FRAME_QUANTUM
-from lyapx.maths.estimator.sums import Sums
-from lyapx.maths.estimator.weighting import WeightedForest, Weighting
+from lyapx.maths.estimator.pairwise import HALO_BYTES, PairwiseEstimator
+from lyapx.maths.estimator.storage import Request, fetch_from_memory, matrix_names
+from lyapx.maths.estimator.subspace import FRAME_CACHE_BYTES
+from lyapx.maths.estimator.weighting import WeightedForest
 from lyapx.maths.units import Array
-from lyapx.stages.correlate import binning_for
+from lyapx.stages.correlate import configured_estimator
 from lyapx.stages.decompose import assemble, share_of_modes
 from lyapx.stages.ingest import Survey, ingest
-from lyapx.stages.pairing import Pairing
-from lyapx.stages.project import Tiling, forest_costs
+from lyapx.stages.project import Plan, configured_weighting, forest_costs
 from lyapx.stages.world import World
 
-SAMPLE_FORESTS = 16
-SAMPLE_TILES = 8
+TRIAL_FORESTS = 16
+TRIAL_TILES = 4
 # The trial of the pair sums stops early after this many CPU seconds.
 TRIAL_SECONDS = 20.0
-# Measured costs of checksummed HDF5: for a byte read or written, and for each file that a tile's halo opens.
-SECONDS_PER_BYTE, SECONDS_PER_FILE = 3e-9, 4e-3
+# Measured costs of checksummed HDF5: for a byte read or written, and for each file that is opened.
+SECONDS_PER_BYTE, SECONDS_PER_FILE = 2e-9, 2e-3
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ def forecast(config: Config, world: World) -> str:
             size = sum(modes.vectors.nbytes for modes in basis.modes)
             trial = _Trial(config, survey, basis)
             costs = {"decompose": _Cost(both - reading, start_up, size), "project": trial.project(reading)}
-            return _table(costs | {"correlate": trial.correlate()}, survey, len(trial.tiles), world.size)
+            return _table(costs | {"correlate": trial.correlate()}, trial.plan, world.size)
 
         return world.on_root(report)
     finally:
@@ -69,127 +66,151 @@ def forecast(config: Config, world: World) -> str:
             survey.discard()
 
 
-def _seconds(action: Callable[[], object]) -> float:
+def _seconds(action: Callable[..., object], *arguments: object) -> float:
     start = time.process_time()
-    action()
+    action(*arguments)
     return time.process_time() - start
 
 
 class _Trial:
-    """Sample forests meet their real neighbours, for whom the sample forest nearest in redshift stands in."""
+    """A few forests are weighted. Each of the others is stood in for by the one nearest in redshift."""
 
     def __init__(self, config: Config, survey: Survey, basis: Basis) -> None:
-        self.config, self.basis, self.catalogue = config, basis, survey.catalogue
-        catalogue, ladder = survey.catalogue, basis.ladder
-        self.tiling = Tiling.of(config, survey, ladder)
-        self.tiles = self.tiling.tiles
-        order = np.lexsort([catalogue["v_last"], catalogue["v_first"]])
-        count = min(SAMPLE_FORESTS, len(order))
-        self.sample = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-        self.forests = survey.load(self.sample)
-        self.cells = ladder.cells_for(catalogue["v_last"] - catalogue["v_first"])
-        self.n_realisations = survey.n_realisations
-        self.nbytes = ladder.stored_bytes(self.cells, survey.n_realisations)
-        self.largest_tile = np.add.reduceat(self.nbytes[self.tiling.order], self.tiling.edges[:-1]).max()
+        self.config, self.survey, self.basis = config, survey, basis
+        self.plan, table = Plan.of(config, survey, basis.ladder), survey.catalogue
+        by_redshift = np.lexsort([table["v_last"], table["v_first"]])
+        count = min(TRIAL_FORESTS, len(table))
+        self.tried = by_redshift[((np.arange(count) + 0.5) * len(table) / count).astype(int)]
+        self.stand_in = (np.argsort(by_redshift) * count // len(table))[self.plan.order]
+        self.nbytes = self.plan.storage.nbytes(self.plan.order)
+        self.largest_tile = np.add.reduceat(self.nbytes, self.plan.edges[:-1]).max()
         self.weighted: list[WeightedForest] = []
+        # What the estimator has fetched: the CPU seconds of the stand-ins, the real cost, and the most bytes.
+        self.copying = self.fetching = self.largest_fetch = 0.0
 
     def project(self, reading: float) -> _Cost:
-        weights = self.config.weights
-        weighting = Weighting(self.basis, fiducial_p1d(weights), noise_smoothing=weights.noise_smoothing)
-        cold = _seconds(lambda: self.weighted.extend(map(weighting, self.forests)))
-        warm = _seconds(lambda: list(map(weighting, self.forests)))
-        costs = forest_costs(self.catalogue["n_pixels"])
-        seconds = (
-            reading + warm * costs.sum() / costs[self.sample].sum() + SECONDS_PER_BYTE * self.nbytes.sum()
+        weighting, forests = (
+            configured_weighting(self.config, self.basis, self.plan),
+            self.survey.load(self.tried),
         )
-        return _Cost(seconds, max(cold - warm, 0), self.nbytes.sum(), 2 * self.largest_tile)
+        cold = _seconds(lambda: self.weighted.extend(map(weighting, forests)))
+        warm = _seconds(lambda: [weighting(forest, keep_matrix=False) for forest in forests])
+        costs = forest_costs(self.survey.catalogue["n_pixels"])
+        writing = SECONDS_PER_BYTE * self.nbytes.sum() + 5 * SECONDS_PER_FILE * len(self.plan.tiles)
+        return _Cost(
+            shared=reading + warm * costs.sum() / costs[self.tried].sum() + writing,
+            each=max(cold - warm, 0),
+            disk=self.nbytes.sum(),
+            memory=2 * self.largest_tile,
+        )
 
     def correlate(self) -> _Cost:
-        catalogue, basis, n = self.catalogue, self.basis, len(self.catalogue)
-        binning = binning_for(self.config, catalogue)
-        vectors, extent = (
-            unit_vectors(catalogue["ra"], catalogue["dec"]),
-            (catalogue["v_first"], catalogue["v_last"]),
-        )
-        finder = PairFinder(
-            vectors, *extent, catalogue["quasar"], catalogue["plates"], binning.theta_edges, np.arange(n)
-        )
-        pairing = Pairing(finder, binning, basis.ladder, self.cells, self.n_realisations)
-        sums = Sums.zeros(binning, self.n_realisations, 1)
-        compiling, per_frame, per_forest, frame_bytes = self._time_pairs(pairing, sums)
-        per_tile, halo = np.mean(
-            [self._time_halo(pairing, tile) for tile in self.tiles[:: -(-len(self.tiles) // SAMPLE_TILES)]],
-            axis=0,
-        )
+        estimator, bands = self._estimator(), self.basis.bands
+        n_tiles, total = len(self.plan.tiles), estimator.empty_total()
+        rng = np.random.default_rng(0)
+        tiles = [
+            np.arange(*self.plan.edges[tile : tile + 2]) for tile in rng.permutation(n_tiles)[:TRIAL_TILES]
+        ]
+        if isinstance(estimator, PairwiseEstimator):
+            pairs, start_up = self._pairwise_sums(estimator, tiles, rng.permutation(len(self.stand_in)))
+        else:
+            pairs, start_up = self._local_sums(estimator, tiles)
 
-        weight = total_weight(basis, [self.weighted[0].levels[0]])
-        window = (
-            _seconds(lambda: window_rows(basis, weight, [0, basis.bands.size - 1])) * basis.bands.size / 4
+        weight = np.eye(self.basis.ladder.grid.size)
+        window = _seconds(window_rows, self.basis, weight, range(0, bands.size, 8)) * min(bands.size, 8) * 0.8
+        n_frames, frame_bytes = estimator.correlator.frames_held()
+        frames = min(
+            estimator.correlator.frames_needed(self.real_extent) * frame_bytes / max(n_frames, 1),
+            FRAME_CACHE_BYTES,
         )
-        n_frames = len(np.unique(np.c_[extent] // FRAME_QUANTUM, axis=0))
-        fisher_bytes = 8.0 * np.sum((binning.n_bands * len(basis.bands.z)) ** 2)
+        n_patches = np.mean([len(estimator.patches(rows)[0]) for rows in tiles])
+        tile_sums = estimator.zeros(round(n_patches)).arrays()
+        measured = estimator.binning.measured.mean()
+        tile_bytes = sum(
+            values.nbytes * (measured**2 / 2 if name == "fisher" else measured)
+            for name, values in tile_sums.items()
+        )
+        result_bytes = 8.0 * len(total.n_pairs) * bands.size**2 + 2 * total.patch_information.nbytes
         return _Cost(
-            n * per_forest + len(self.tiles) * per_tile + window + SECONDS_PER_BYTE * self.nbytes.sum(),
-            compiling + n_frames * per_frame,
-            (len(self.tiles) + 2) * (fisher_bytes + sums.gradient.nbytes + 8 * sums.patch_gradient.nbytes),
-            self.largest_tile
-            + halo
-            + min(n_frames * frame_bytes, FRAME_CACHE_BYTES)
-            + 4 * sums.fisher.nbytes,
+            shared=pairs + window + 3 * SECONDS_PER_FILE * n_tiles,
+            each=start_up,
+            disk=n_tiles * tile_bytes + result_bytes,
+            memory=self.largest_fetch + frames + 6 * result_bytes,
         )
 
-    def _time_halo(self, pairing: Pairing, tile: int) -> tuple[float, float]:
-        """The CPU seconds of finding and fetching one tile's neighbours, and their most bytes at a time."""
-        start, rows = time.process_time(), np.sort(self.tiling.rows(tile))
-        steps = list(pairing.steps(pairing.finder.owned_by(rows)))
-        planning, place = time.process_time() - start, np.argsort(self.tiling.order)
-        partners = [rows for step in steps for rows in step.partners.values()]
-        n_files = 4 + sum(
-            len(np.unique(np.searchsorted(self.tiling.edges, place[r], "right"))) for r in partners
-        )
-        nbytes = [step.nbytes for step in steps]
-        return 2 * planning + SECONDS_PER_FILE * n_files + SECONDS_PER_BYTE * sum(nbytes), max(nbytes)
-
-    def _time_pairs(self, pairing: Pairing, sums: Sums) -> tuple[float, float, float, float]:
-        """The CPU seconds of compiling, of a frame and of a forest, and the bytes of a frame."""
-        order = np.argsort([forest.levels[0].start[0] for forest in self.weighted], kind="stable")
-        weighted, rows = [self.weighted[i] for i in order], self.sample[order]
-        extent = np.c_[self.catalogue["v_first"], self.catalogue["v_last"]][rows]
-        summaries = Summaries(
-            extent, np.array([f.z_weight for f in weighted]), np.array([f.n_terms for f in weighted])
-        )
-        correlator = Correlator(self.basis, self.config.accuracy.knobs, pairing.binning, summaries)
-        levels = zip(*(forest.levels for forest in weighted), strict=True)
-        neighbours = {
-            i: Forests(np.arange(len(rows)), Spectra.joined(parts)) for i, parts in enumerate(levels)
+    def _estimator(self) -> Estimator:
+        columns = {
+            name: np.array([getattr(forest, name) for forest in self.weighted])[self.stand_in]
+            for name in COLUMNS
         }
-        cold, warm = [], []
-        for i in np.random.default_rng(0).permutation(len(rows)):
-            pairs = self._stand_ins(pairing.finder.owned_by(rows[[i]]), i, extent)
-            owner = Forests(np.array([i]), weighted[i].levels[0])
-            add = partial(correlator.add, sums, owner, np.zeros(1, int), pairs, neighbours, with_self=True)
-            cold.append(_seconds(add))
-            warm.append(_seconds(add))
-            if sum(cold + warm) > TRIAL_SECONDS and len(warm) > 2:
+        index = self.plan.index(self.survey, [], columns, max_chi2=np.inf)
+        ends = self.survey.catalogue[self.tried[self.stand_in]]
+        catalogue = index.weighted(self.basis.ladder)
+        # The real forests need more frames than their stand-ins.
+        self.real_extent = catalogue.extent[catalogue.storage.has_matrix]
+        catalogue = replace(catalogue, extent=np.c_[ends["v_first"], ends["v_last"]])
+        return configured_estimator(self.config, self.basis, catalogue, index.catalogue)
+
+    def _fetch(self, requests: Sequence[Request]) -> list[Array]:
+        start, fetch = time.process_time(), fetch_from_memory([forest.arrays for forest in self.weighted])
+        arrays = fetch([(name, self.stand_in[rows]) for name, rows in requests])
+        self.copying += time.process_time() - start
+        tiles = np.searchsorted(self.plan.edges, np.concatenate([rows for _, rows in requests]), side="right")
+        nbytes = sum(values.nbytes for values in arrays)
+        self.fetching += SECONDS_PER_FILE * len(np.unique(tiles)) + SECONDS_PER_BYTE * nbytes
+        self.largest_fetch = max(self.largest_fetch, nbytes)
+        return arrays
+
+    def _twice(self, action: Callable[..., object], *arguments: object) -> tuple[float, float, float]:
+        """The CPU seconds of an action's start-up, of the action itself, and of what it would fetch."""
+        times = []
+        for _ in range(2):
+            self.copying = self.fetching = 0.0
+            times.append(_seconds(action, *arguments) - self.copying)
+        return max(times[0] - times[1], 0), times[1], self.fetching
+
+    def _local_sums(self, estimator: Estimator, tiles: list[Array]) -> tuple[float, float]:
+        """The CPU seconds of all tiles and the sample, and of what each rank does once."""
+        extra, work, fetching = np.sum(
+            [self._twice(estimator.sum_tile, rows, self._fetch) for rows in tiles], 0
+        )
+        pairs = (work + fetching) * len(self.stand_in) / sum(map(len, tiles))
+        n_matrices = int(estimator.storage.has_matrix.sum())
+        n_parts = max(1, n_matrices // 25)
+        frames, work, fetching = self._twice(estimator.sum_sample, self._fetch, n_parts // 2, n_parts)
+        n_made = max(estimator.correlator.frames_held()[0], 1)
+        frames *= estimator.correlator.frames_needed(self.real_extent) / n_made
+        per_matrix = estimator.storage.nbytes(np.flatnonzero(estimator.storage.has_matrix), matrix_names(0))
+        self.largest_fetch = max(self.largest_fetch, 2 * min(n_matrices, SAMPLE_BATCH) * per_matrix.mean())
+        return pairs + (work + fetching) * n_parts + frames, extra
+
+    def _pairwise_sums(
+        self, estimator: PairwiseEstimator, tiles: list[Array], owners: Array
+    ) -> tuple[float, float]:
+        """The same from single forests, since a whole tile would take too long."""
+        times, start = [], time.process_time()
+        for row in owners[:TRIAL_FORESTS]:
+            times.append(self._twice(estimator.sum_tile, np.array([row]), self._fetch))
+            if time.process_time() - start > TRIAL_SECONDS and len(times) > 2:
                 break
-        extra, (n_frames, nbytes) = np.maximum(np.subtract(cold, warm), 0), correlator.frames_held()
-        per_frame = extra[1:].sum() / max(n_frames - 1, 1) * (n_frames > 0)
-        return extra[0], per_frame, float(np.mean(warm)), nbytes / max(n_frames, 1)
-
-    def _stand_ins(self, pairs: Pairs, owner: int, extent: Array) -> Pairs:
-        distance = np.abs(self.catalogue["v_first"][pairs.partner, None] - extent[owner:, 0])
-        partner = owner + distance.argmin(axis=1)
-        ends = np.zeros(len(self.config.bins.theta))
-        np.maximum.at(ends, pairs.row, extent[partner, 1])
-        return Pairs(np.full(len(partner), owner), partner, pairs.theta, pairs.row, ends[pairs.row])
+        extra, work, _ = np.transpose(times)
+        per_frame = extra[1:].sum() / max(estimator.correlator.frames_held()[0] - 1, 1)
+        halos = [estimator.halo_bytes(rows) for rows in tiles]
+        self.largest_fetch = self.largest_tile + min(max(halos), HALO_BYTES)
+        n_files = np.mean([len(estimator.neighbourhood(rows)) / len(rows) for rows in tiles])
+        fetching = (SECONDS_PER_BYTE * np.mean(halos) + SECONDS_PER_FILE * n_files) * len(self.plan.tiles)
+        pairs = len(owners) * work.mean() + fetching + SECONDS_PER_BYTE * self.nbytes.sum()
+        return pairs, extra[0] + per_frame * estimator.correlator.frames_needed(self.real_extent)
 
 
-def _table(costs: dict[str, _Cost], survey: Survey, n_tiles: int, n_ranks: int) -> str:
+def _table(costs: dict[str, _Cost], plan: Plan, n_ranks: int) -> str:
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     seconds = {name: cost.shared + n_ranks * cost.each for name, cost in costs.items()}
-    wall = sum(cost.shared / min(n_ranks, n_tiles) + cost.each for cost in costs.values())
+    wall = sum(cost.shared / min(n_ranks, len(plan.tiles)) + cost.each for cost in costs.values())
+    method = "local weights" if plan.storage.is_local else "a pairwise Fisher matrix"
+    ranks = "1 rank" if n_ranks == 1 else f"{n_ranks} ranks"
     lines = [
-        f"{len(survey.catalogue)} forests in {n_tiles} tiles, on {n_ranks} rank{'s' * (n_ranks > 1)}",
+        f"{len(plan.order)} forests in {len(plan.tiles)} tiles, on {ranks}, with {method}",
         f"{'stage':<10} {'CPU s':>9} {'disk GB':>9}",
         *(f"{name:<10} {seconds[name]:9.0f} {cost.disk / 1e9:9.3f}" for name, cost in costs.items()),
         f"{'total':<10} {sum(seconds.values()):9.0f} {sum(cost.disk for cost in costs.values()) / 1e9:9.3f}",

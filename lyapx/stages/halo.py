@@ -1,88 +1,97 @@
-"""The halo exchange: each tile's spectra are read by its home rank alone, and sent to the ranks that ask."""
+"""The halo exchange: each tile's arrays are read by its home rank alone, and sent to the ranks that ask."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lyapx.files import spectra
-from lyapx.maths.estimator.correlator import Forests
-from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.spectra import Spectra
+from lyapx.maths.estimator.spectra import offsets
+from lyapx.maths.estimator.storage import Fetch, Request, Storage
 from lyapx.maths.units import Array
 from lyapx.stages.world import World, wait
 
-# A level of the grid, and the sorted catalogue rows wanted on it.
-Request = tuple[int, Array]
+
+def deal(costs: Array, n_ranks: int) -> list[Array]:
+    """Each rank's tiles. Ranks wait for one another in every round, so a round gets tiles of like cost."""
+    order = np.argsort(-costs, kind="stable")
+    return [order[rank::n_ranks] for rank in range(n_ranks)]
 
 
 class Halo:
-    """Fetches spectra. `homes` (tiles,) is the rank that reads each tile."""
+    """Fetches the arrays of weighted forests. `homes` (tiles,) is the rank that reads each tile."""
 
     def __init__(
-        self, directory: Path, index: spectra.Index, ladder: GridLadder, world: World, homes: Array
+        self, directory: Path, index: spectra.Index, storage: Storage, world: World, homes: Array
     ) -> None:
-        self._index, self._ladder = index, ladder
+        self._index, self._storage = index, storage
         self._folder = spectra.tile_folder(directory)
         self._world, self._homes = world, homes
 
-    def exchange(self, wanted: Mapping[Any, Request]) -> dict[Any, Forests]:
-        """The forests of each request, under the same name (collective).
+    def check_present(self) -> None:
+        """Fail now if the file of one of this rank's tiles is gone, and not when its turn comes."""
+        for tile in np.flatnonzero(self._homes == self._world.rank).tolist():
+            spectra.read_columns(self._folder, self._index.keys[tile])
+
+    @contextmanager
+    def serving(self) -> Iterator[Fetch]:
+        """A `Fetch` that each rank may call any number of times inside the block (collective).
+
+        Each call is one round of all ranks. A rank with no work left still serves its tiles to the others.
+        """
+
+        def fetch(wanted: Sequence[Request]) -> list[Array]:
+            self._world.allgather(True)
+            return self._exchange(wanted)
+
+        yield fetch
+        while any(self._world.allgather(False)):
+            self._exchange([])
+
+    def _exchange(self, wanted: Sequence[Request]) -> list[Array]:
+        """The values of each request (collective).
 
         Every receive is posted before any rank sends, so no order of sending can deadlock. A rank holds
-        only what it asked for, and the one message that it is sending.
+        only what it asked for, and the messages of the one tile that it is sending.
         """
         world = self._world
-        fetched = {name: Forests(rows, self._empty(level, rows)) for name, (level, rows) in wanted.items()}
-        asked: list[list[tuple[int, int, Array]]] = [[] for _ in range(world.size)]
-        local, receives = [], []
-        for name, (level, rows) in wanted.items():
-            for tile, first, last in self.runs(rows):
-                home, target = int(self._homes[tile]), fetched[name].spectra.part(first, last)
-                if home == world.rank:
-                    local.append((tile, level, rows[first:last], target))
-                else:
-                    asked[home].append((tile, level, rows[first:last]))
-                    receives += [world.comm.Irecv(buffer, home) for buffer in (target.weights, target.data)]
-        requests = world.alltoall(asked)
+        fetched = [self._storage.empty(name, rows) for name, rows in wanted]
+        requests: dict[int, list[Request]] = defaultdict(list)
+        targets: dict[int, list[Array]] = defaultdict(list)
+        for (name, rows), values in zip(wanted, fetched, strict=True):
+            cuts = np.searchsorted(rows, self._index.tile_edges)
+            places = offsets(self._storage.lengths(name, rows))[cuts]
+            for tile in np.flatnonzero(np.diff(places)).tolist():
+                requests[tile].append((name, rows[cuts[tile] : cuts[tile + 1]]))
+                targets[tile].append(values[places[tile] : places[tile + 1]])
+
+        asked: list[dict[int, list[Request]]] = [{} for _ in range(world.size)]
+        receives = []
+        for tile, home in zip(requests, self._homes[list(requests)].tolist(), strict=True):
+            asked[home][tile] = requests[tile]
+            if home != world.rank:
+                receives += [world.comm.Irecv(target, home) for target in targets[tile]]
+        asked_here = world.alltoall(asked)
+
         # Each rank starts with the next one, so that they do not all write to rank 0 first.
-        for other in np.roll(np.arange(world.size), -world.rank):
-            for tile, level, rows in requests[other]:
-                message = self.read(tile, level, rows)
-                for send in [world.comm.Isend(buffer, other) for buffer in (message.weights, message.data)]:
+        for other in np.roll(np.arange(world.size), -world.rank)[1:]:
+            for tile, parts in asked_here[other].items():
+                messages = [self._storage.empty(name, rows) for name, rows in parts]
+                self._read(tile, parts, messages)
+                for send in [world.comm.Isend(message, other) for message in messages]:
                     wait(send)
-        for tile, level, rows, target in local:
-            self.read(tile, level, rows, target)
+        for tile, parts in asked_here[world.rank].items():
+            self._read(tile, parts, targets[tile])
         for receive in receives:
             wait(receive)
         return fetched
 
-    def runs(self, rows: Array) -> Iterator[tuple[int, int, int]]:
-        """(tile, first, last) such that rows[first:last] are in that tile."""
-        cuts = np.searchsorted(rows, self._index.tile_edges)
-        for tile in np.flatnonzero(np.diff(cuts)):
-            yield int(tile), int(cuts[tile]), int(cuts[tile + 1])
-
-    def read(self, tile: int, level: int, rows: Array, target: Spectra | None = None) -> Spectra:
-        """Some forests of one tile, from its file."""
+    def _read(self, tile: int, requests: Sequence[Request], targets: Sequence[Array]) -> None:
         first, last = self._index.tile_edges[tile : tile + 2]
-        target = target or self._empty(level, rows)
-        sizes = self._extent(level, np.arange(first, last))[1]
-        spectra.read_spectra(self._folder, self._index.keys[tile], level, sizes, rows - first, target)
-        return target
-
-    def noise_bias(self, tile: int, rows: Array) -> Array:
-        """(len(rows), N_z, N_k) for some forests of one tile."""
-        (bias,) = spectra.read_columns(self._folder, self._index.keys[tile], "noise_bias")
-        return bias[rows - self._index.tile_edges[tile]]
-
-    def check_present(self, tile: int) -> None:
-        """Fail now if a tile's file is gone, and not when its turn comes."""
-        spectra.read_columns(self._folder, self._index.keys[tile])
-
-    def _extent(self, level: int, rows: Array) -> tuple[Array, Array]:
-        return self._ladder.levels[level].extent(self._index.start[rows], self._index.size[rows])
-
-    def _empty(self, level: int, rows: Array) -> Spectra:
-        return Spectra.empty(*self._extent(level, rows), self._index.n_realisations, self._ladder.dtype)
+        parts = [
+            spectra.Part(name, self._storage.lengths(name, np.arange(first, last)), rows - first, target)
+            for (name, rows), target in zip(requests, targets, strict=True)
+        ]
+        spectra.read_parts(self._folder, self._index.keys[tile], parts)

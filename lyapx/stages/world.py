@@ -79,6 +79,11 @@ class World:
             raise outcome
         return outcome
 
+    def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """The function of every item, on all ranks. Each rank works out its share."""
+        parts = self.allgather([function(item) for item in items[self.rank :: self.size]])
+        return [parts[index % self.size][index // self.size] for index in range(len(items))]
+
     def share(self, items: Iterable[T], costs: ArrayLike | None = None) -> list[T]:
         """This rank's items, largest first: each in turn goes to the rank with the least work so far."""
         items = list(items)

@@ -10,10 +10,11 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
-from lyapx.maths.estimator import subspace
+from lyapx.maths.estimator import pairwise, subspace
+from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.survey import measure
 from lyapx.maths.forest import Forest
-from lyapx.stages import pairing, pipeline
+from lyapx.stages import pipeline
 from lyapx.stages.correlate import correlate
 from lyapx.stages.forecast import forecast
 from lyapx.stages.world import World
@@ -102,11 +103,15 @@ def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path, ranks, nside):
 
 def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch):
     config, _, expected = survey
-    steps, sizes = pairing.Pairing.steps, []
-    monkeypatch.setattr(pairing, "HALO_BYTES", 1e5)
-    monkeypatch.setattr(
-        pairing.Pairing, "steps", lambda *args: (sizes.append(s.nbytes) or s for s in steps(*args))
-    )
+    fetch, sizes = Storage.fetch_spectra, []
+
+    def watched(*arguments):
+        fetched = fetch(*arguments)
+        sizes.append(sum(part.weights.nbytes + part.data.nbytes for part in fetched[1:]))
+        return fetched
+
+    monkeypatch.setattr(pairwise, "HALO_BYTES", 1e5)
+    monkeypatch.setattr(Storage, "fetch_spectra", watched)
     assert_same(correlate(config, World()), expected)
     assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)
 

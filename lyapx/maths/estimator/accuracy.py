@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from math import inf
 
+MOST_PAIRWISE_FORESTS = 2000
+
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The paper's five knobs, and five of ours. The field defaults switch every one of them off.
+    """The paper's five knobs, and ours. The field defaults switch every one of them off.
 
     Attributes:
         e_min: Keep the eigenmodes of S_α with |eigenvalue| above this fraction of the largest.
@@ -21,6 +23,7 @@ class Accuracy:
         guards_low_k: Tighten `e_min` and `subspace_tolerance` in the lowest k∥ bands, where marginalising
             the continuum removes the leading modes and leaves only small ones.
         whole_gradient: Take the gradient from the whole S_α, so that the cuts touch only the Fisher matrix.
+        fisher: How to sum the Fisher matrix: "pairwise", from "local" weights, or "auto" by its size.
     """
 
     e_min: float = 0.0
@@ -33,17 +36,27 @@ class Accuracy:
     single_precision: bool = False
     guards_low_k: bool = False
     whole_gradient: bool = False
+    fisher: str = "pairwise"
 
     @property
     def decomposes(self) -> bool:
         """Whether S_α is replaced by its eigenmodes. If none were cut, they would only cost time."""
         return self.e_min > 0 or self.f_norm < 1
 
+    def uses_local_weights(self, n_forests: int) -> bool:
+        """Whether a survey of this size gets its Fisher matrix from local weights."""
+        if self.fisher == "auto":
+            # The paper's cut on W needs the W of every forest.
+            return n_forests > MOST_PAIRWISE_FORESTS and self.dk_off == inf
+        return self.fisher == "local"
+
 
 _FAST = Accuracy(longest_cell=120.0, single_precision=True)
 
 PRESETS = {
-    "default": replace(_FAST, e_min=2e-3, subspace_tolerance=0.01, guards_low_k=True, whole_gradient=True),
+    "default": replace(
+        _FAST, e_min=2e-3, subspace_tolerance=0.01, guards_low_k=True, whole_gradient=True, fisher="auto"
+    ),
     "paper": replace(
         _FAST, e_min=0.02, f_norm=0.999, dk_off=5.57e-4, f_z=0.175, f_k=5e-4, subspace_tolerance=2e-3
     ),

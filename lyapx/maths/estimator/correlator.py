@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lyapx.maths.bands import padded_nodes
 from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.binning import Binning
+from lyapx.maths.estimator.catalogue import Catalogue
 from lyapx.maths.estimator.contraction import DirectContraction, SubspaceContraction, Terms
 from lyapx.maths.estimator.geometry import Pairs
+from lyapx.maths.estimator.pairwise_sums import PairwiseSums
 from lyapx.maths.estimator.remainder import WholeProducts, WholeSignal
 from lyapx.maths.estimator.spectra import Spectra
 from lyapx.maths.estimator.subspace import Frames
-from lyapx.maths.estimator.sums import THETA_PARTS, Binning, Sums
 from lyapx.maths.estimator.truncation import drop_distant_modes
 from lyapx.maths.units import Array
 
@@ -31,21 +31,6 @@ class Forests:
 
 
 @dataclass(frozen=True, eq=False)
-class Summaries:
-    """What the sums need of every forest in the catalogue, besides its spectrum.
-
-    Attributes:
-        extent: (n, 2) the first and last usable pixel, in km/s.
-        z_weight: (n, N_z) rough weights, for the histogram in θ.
-        n_terms: (n,) how many smooth shapes were marginalised.
-    """
-
-    extent: Array
-    z_weight: Array
-    n_terms: Array
-
-
-@dataclass(frozen=True, eq=False)
 class _Owner:
     """One forest, ready to meet its neighbours."""
 
@@ -56,43 +41,86 @@ class _Owner:
 
 
 class Correlator:
-    """Adds forests and pairs to `Sums`."""
+    """Adds forests and pairs to `PairwiseSums`.
 
-    def __init__(self, basis: Basis, accuracy: Accuracy, binning: Binning, summaries: Summaries) -> None:
-        self.basis, self.accuracy, self.binning, self.summaries = basis, accuracy, binning, summaries
-        self.row_level = binning.levels(basis.ladder)
-        self._knots = padded_nodes(basis.bands.velocity)
+    Attributes:
+        row_level: (T,) the level of the grid on which the partners of each row are given.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        accuracy: Accuracy,
+        binning: Binning,
+        catalogue: Catalogue,
+        *,
+        row_level: Array,
+        n_forests: int,
+    ) -> None:
+        self.basis, self.accuracy, self.binning, self.catalogue = basis, accuracy, binning, catalogue
+        self.row_level = row_level
         reduces = basis.modes and accuracy.subspace_tolerance > 0
-        self._frames = Frames(basis, accuracy) if reduces else None
+        self._frames = Frames(basis, accuracy, n_forests) if reduces else None
         self._whole = WholeSignal(basis.ladder) if basis.modes and accuracy.whole_gradient else None
 
     def add(
         self,
-        sums: Sums,
+        sums: PairwiseSums,
         owners: Forests,
         patches: Array,
         pairs: Pairs,
+        reach: Array,
         neighbours: Mapping[int, Forests],
         *,
         with_self: bool,
     ) -> None:
-        """Add the pairs to their owners' `patches`, and if `with_self` each owner with itself."""
-        self._count(sums, pairs)
-        first, last = (
-            np.searchsorted(pairs.owner, owners.rows),
-            np.searchsorted(pairs.owner, owners.rows, "right"),
-        )
+        """Add the pairs to their owners' `patches`, and if `with_self` each owner with itself.
+
+        `reach` (owners, T) is `partner_reach` of all the owners' pairs, of which these may be a part.
+        """
+        first = np.searchsorted(pairs.owner, owners.rows, side="left")
+        last = np.searchsorted(pairs.owner, owners.rows, side="right")
         # In this order, forests that share a frame follow one another.
         for i in np.argsort(owners.spectra.start, kind="stable"):
             owned = pairs.where(slice(first[i], last[i]))
-            n_k = max(self.binning.n_bands[owned.row].max(initial=0), self.binning.n_bands[0] * with_self)
-            if not n_k:
+            rows = np.r_[0, owned.row] if with_self else owned.row
+            if not len(rows):
                 continue
-            owner = self._owner(owners, i, patches[i], n_k)
+            cells, weight, data = self._own_spectrum(owners, i)
+            owner = _Owner(
+                contraction=self._contraction(
+                    owners.rows[i], cells, weight, data, n_k=self.binning.n_bands[rows].max()
+                ),
+                whole=self._whole.of_forest(cells, weight, data) if self._whole else None,
+                extent=self.catalogue.extent[owners.rows[i]],
+                patch=patches[i],
+            )
             if with_self:
                 self._add_self(sums, owner)
             if len(owned.row):
-                self._add_pairs(sums, owner, owned, neighbours)
+                self._add_pairs(sums, owner, owned, reach[i], neighbours)
+
+    def partner_reach(self, owners: Array, pairs: Pairs) -> Array:
+        """(owners, T) where the last of each owner's partners in each row ends, in km/s."""
+        reach = np.zeros((len(owners), len(self.binning.theta_edges)))
+        place = np.searchsorted(owners, pairs.owner), pairs.row
+        np.maximum.at(reach, place, self.catalogue.extent[pairs.partner, 1])
+        return reach
+
+    def own_fisher(self, forests: Forests, index: int) -> Array:
+        """(N_z, N_k, N_z, N_k) ½ Tr W S_α W S_β of one forest."""
+        bands, n_k, row = self.basis.bands, self.binning.n_bands[0], forests.rows[index]
+        contraction = self._contraction(row, *self._own_spectrum(forests, index), n_k=n_k)
+        terms, _ = contraction.with_itself(range(*bands.nodes_under(*self.catalogue.extent[row])), n_k)
+        fisher, z = np.zeros(bands.shape * 2), slice(terms.nodes.start, terms.nodes.stop)
+        fisher[z, :n_k, z, :n_k] = terms.fisher[0] / 2
+        return fisher
+
+    def frames_needed(self, extent: Array) -> int:
+        """Roughly how many frames serve forests with these first and last pixels (n, 2), in km/s."""
+        if self._frames is None:
+            return 0
+        return len(np.unique(extent // (self._frames.quantum * self.basis.ladder.grid.step), axis=0))
 
     def frames_held(self) -> tuple[int, int]:
         """How many frames are in memory, and their bytes."""
@@ -114,39 +142,39 @@ class Correlator:
             data,
         )
 
-    def _owner(self, owners: Forests, index: int, patch: int, n_k: int) -> _Owner:
-        cells, weights, (data,) = self._summed(owners.spectra, np.array([index]), np.zeros(1, int), 1)
-        row, weight = owners.rows[index], weights[:, 0]
-        contraction: SubspaceContraction | DirectContraction
-        if self._frames is None:
-            contraction = DirectContraction(self.basis, cells, weight, data)
-        else:
-            frame = self._frames.holding(cells, int(self.summaries.n_terms[row]))
-            contraction = SubspaceContraction(frame, cells, weight, data, n_k)
-        whole = self._whole.of_forest(cells, weight, data) if self._whole else None
-        return _Owner(contraction, whole, self.summaries.extent[row], patch)
+    def _own_spectrum(self, forests: Forests, index: int) -> tuple[slice, Array, Array]:
+        """One forest's cells, its W (c, c) and its u (c, R)."""
+        cells, weights, data = self._summed(forests.spectra, np.array([index]), np.zeros(1, int), 1)
+        return cells, weights[:, 0], data[0]
 
-    def _add_self(self, sums: Sums, owner: _Owner) -> None:
+    def _contraction(
+        self, row: int, cells: slice, weight: Array, data: Array, *, n_k: int
+    ) -> SubspaceContraction | DirectContraction:
+        if self._frames is None:
+            return DirectContraction(self.basis, cells, weight, data)
+        frame = self._frames.holding(cells, int(self.catalogue.n_terms[row]))
+        return SubspaceContraction(frame, cells, weight, data, n_k)
+
+    def _add_self(self, sums: PairwiseSums, owner: _Owner) -> None:
         """½ (uᵗ S_α u − Tr W S_α) and ½ Tr W S_α W S_β."""
-        nodes, n_k = range(*self._nodes_under(*owner.extent)), self.binning.n_bands[0]
+        nodes, n_k = range(*self.basis.bands.nodes_under(*owner.extent)), self.binning.n_bands[0]
         terms, traces = owner.contraction.with_itself(nodes, n_k)
         halved = Terms(nodes, (terms.data - traces[..., None]) / 2, terms.fisher / 2)
         whole = owner.whole.with_itself(nodes, n_k) / 2 if owner.whole else None
         sums.add_terms(np.zeros(1, int), owner.patch, halved, whole)
         sums.trace[nodes, :n_k] += traces
-        sums.n_pairs[0] += 1
-        sums.coverage[0, nodes] += 1
 
-    def _add_pairs(self, sums: Sums, owner: _Owner, pairs: Pairs, neighbours: Mapping[int, Forests]) -> None:
+    def _add_pairs(
+        self, sums: PairwiseSums, owner: _Owner, pairs: Pairs, reach: Array, neighbours: Mapping[int, Forests]
+    ) -> None:
         """Add one forest's pairs. Rows that need the same bands are contracted together."""
         counts = self.binning.n_bands[pairs.row]
         # A partner starts no earlier than its owner, to within the width of a pixel's window.
-        first, stops = self._nodes_under(owner.extent[0], (owner.extent[1] + pairs.end) / 2)
+        first, stops = self.basis.bands.nodes_under(owner.extent[0], (owner.extent[1] + reach[pairs.row]) / 2)
         owner.contraction.prepare(range(first, stops.max()), counts.max())
-        kinds = counts * (stops.max() + 1) + stops
-        for kind in np.unique(kinds):
-            n_k, stop = divmod(int(kind), stops.max() + 1)
-            for rows, cells, factor, weights, data in self._batches(pairs.where(kinds == kind), neighbours):
+        for n_k, stop in sorted(set(zip(counts.tolist(), stops.tolist(), strict=True))):
+            alike = pairs.where((counts == n_k) & (stops == stop))
+            for rows, cells, factor, weights, data in self._batches(alike, neighbours):
                 terms = owner.contraction.with_sums(range(first, stop), n_k, cells, factor, weights, data)
                 whole = owner.whole.with_sums(terms.nodes, n_k, cells, factor, data) if owner.whole else None
                 sums.add_terms(rows, owner.patch, terms, whole)
@@ -165,24 +193,3 @@ class Correlator:
             chosen = (slots >= first) & (slots < first + batch)
             cells, weights, data = self._summed(spectra, members[chosen], slots[chosen] - first, factor)
             yield rows[first : first + batch], cells, factor, weights, data
-
-    def _nodes_under(self, low: Array, high: Array) -> tuple[Any, Any]:
-        """The first z node, and the one after the last, whose hats meet the intervals in v."""
-        return np.searchsorted(self._knots[2:], low, "right"), np.searchsorted(self._knots[:-2], high)
-
-    def _count(self, sums: Sums, pairs: Pairs) -> None:
-        """Add what follows from the catalogue alone: counts, coverage in z and the histogram in θ."""
-        edges, n_rows = self.binning.theta_edges, len(sums.n_pairs)
-        sums.n_pairs += np.bincount(pairs.row, minlength=n_rows)
-        extent = self.summaries.extent
-        first, stop = self._nodes_under(*((extent[pairs.owner] + extent[pairs.partner]) / 2).T)
-        for z in range(sums.coverage.shape[1]):
-            sums.coverage[:, z] += np.bincount(pairs.row[(first <= z) & (z < stop)], minlength=n_rows)
-        bins = pairs.row - 1
-        parts = ((pairs.theta - edges[bins]) / np.diff(edges)[bins] * THETA_PARTS).astype(int)
-        index = bins * THETA_PARTS + np.minimum(parts, THETA_PARTS - 1)
-        weight = np.einsum(
-            "pz,pz->p", self.summaries.z_weight[pairs.owner], self.summaries.z_weight[pairs.partner]
-        )
-        for total, values in ((sums.theta_weight, weight), (sums.theta_moment, weight * pairs.theta)):
-            total += np.bincount(index, values, minlength=total.size).reshape(total.shape)

@@ -5,6 +5,7 @@ typical pair responds to any signal covariance S with a gradient Tr (W̄ S_α W�
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,14 +24,14 @@ def window_sample(z_quasar: Array) -> Array:
     return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_SIZE)).astype(int)])
 
 
-def total_weight(basis: Basis, parts: Iterable[Spectra]) -> Array:
-    """(cells, cells) Σ W on the whole grid."""
-    size = basis.ladder.grid.size
-    total = np.zeros((size, size))
-    for spectra in parts:
-        members, cells = np.arange(len(spectra.start)), spectra.cells(np.arange(len(spectra.start)))
-        total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][:, 0]
-    return total
+def add_weights(total: Array, spectra: Spectra, factors: Array | None = None) -> None:
+    """Add each forest's W, times its factor, to a sum (cells, cells) on the whole grid."""
+    if factors is not None:
+        scale = np.repeat(factors.astype(spectra.weights.dtype), np.diff(spectra.weight_offsets))
+        spectra = replace(spectra, weights=scale * spectra.weights)
+    members = np.arange(len(spectra.start))
+    cells = spectra.cells(members)
+    total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][:, 0]
 
 
 def window_rows(basis: Basis, mean_weight: Array, band_indices: Iterable[int]) -> tuple[Array, Array]:

@@ -22,20 +22,16 @@ def chord(theta: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Pairs of catalogue rows, sorted by owner, with their angle in radians and their result row t ≥ 1.
-
-    `end` is where the last of the owner's partners in that row ends, however the pairs are split later.
-    """
+    """Pairs of catalogue rows, sorted by owner, with their angle in radians and their result row t ≥ 1."""
 
     owner: Array
     partner: Array
     theta: Array
     row: Array
-    end: Array
 
     def where(self, kept: Array | slice) -> "Pairs":
         """The pairs that a mask or slice picks."""
-        return Pairs(self.owner[kept], self.partner[kept], self.theta[kept], self.row[kept], self.end[kept])
+        return Pairs(self.owner[kept], self.partner[kept], self.theta[kept], self.row[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +43,6 @@ class PairFinder:
     Attributes:
         vectors: (n, 3) positions.
         start: (n,) where each forest starts. The catalogue's order breaks ties.
-        end: (n,) its last usable pixel, in km/s.
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
         rows: The sorted rows that take part.
@@ -55,7 +50,6 @@ class PairFinder:
 
     vectors: Array
     start: Array
-    end: Array
     quasar: Array
     plates: Array
     theta_edges: Array
@@ -69,6 +63,10 @@ class PairFinder:
     def _precedence(self) -> Array:
         return np.argsort(np.argsort(self.start, kind="stable"))
 
+    @cached_property
+    def _has_plates(self) -> bool:
+        return bool(np.any(self.plates >= 0))
+
     def candidates(self, owners: Array, theta: float) -> Array:
         """The sorted rows that may lie within θ of any of the owners."""
         centre = self.vectors[owners].mean(axis=0)
@@ -81,17 +79,35 @@ class PairFinder:
         parts = [self._among(owners[top : top + 64], candidates) for top in range(0, len(owners), 64)]
         return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def closest(self, count: int) -> Pairs:
+        """The `count` closest pairs within the last θ edge, or all if there are fewer."""
+        theta, widest = min(1e-5, self.theta_edges[-1]), self.theta_edges[-1]
+        while True:
+            first, second = self.rows[self._tree.query_pairs(chord(theta), output_type="ndarray")].T
+            owner = np.where(self._precedence[first] < self._precedence[second], first, second)
+            partner = first + second - owner
+            distance = np.linalg.norm(self.vectors[owner] - self.vectors[partner], axis=1)
+            pairs = Pairs(*self._allowed(owner, partner, distance))
+            if len(pairs.row) >= count or theta == widest:
+                break
+            theta = min(1.5 * theta, widest)
+        pairs = pairs.where(np.lexsort((pairs.partner, pairs.owner, pairs.theta))[:count])
+        return pairs.where(np.lexsort((pairs.partner, pairs.owner)))
+
     def _among(self, owners: Array, candidates: Array) -> tuple[Array, ...]:
         # Chords keep the precision at small angles that arccos loses.
         chords = cdist(self.vectors[owners], self.vectors[candidates])
         later = self._precedence[owners, None] < self._precedence[candidates]
         i, j = np.nonzero(later & (chords <= chord(self.theta_edges[-1]) + 1e-9))
-        owner, partner, theta = owners[i], candidates[j], 2 * np.arcsin(np.minimum(chords[i, j] / 2, 1))
+        return self._allowed(owners[i], candidates[j], chords[i, j])
+
+    def _allowed(self, owner: Array, partner: Array, chords: Array) -> tuple[Array, ...]:
+        """The fields of `Pairs`, for those that fall in a θ bin and share no quasar or plate."""
+        theta = 2 * np.arcsin(np.minimum(chords / 2, 1))
         row = np.searchsorted(self.theta_edges, theta, side="right")
         kept = (row < len(self.theta_edges)) & (self.quasar[owner] != self.quasar[partner])
-        for plate in self.plates[owners].T:
-            if plate.max() >= 0:
-                kept &= ~((plate[i] >= 0) & np.any(self.plates[partner] == plate[i, None], axis=1))
-        ends = np.zeros((len(owners), len(self.theta_edges)))
-        np.maximum.at(ends, (i[kept], row[kept]), self.end[partner[kept]])
-        return owner[kept], partner[kept], theta[kept], row[kept], ends[i[kept], row[kept]]
+        if self._has_plates:
+            partner_plates = self.plates[partner]
+            for plate in self.plates[owner].T:
+                kept &= (plate < 0) | np.all(partner_plates != plate[:, None], axis=1)
+        return owner[kept], partner[kept], theta[kept], row[kept]

@@ -163,11 +163,3 @@ class GridLadder:
     def dtype(self) -> type:
         """The type in which W, u and the eigenmodes are stored."""
         return np.float32 if self.single_precision else np.float64
-
-    def stored_bytes(self, size: Array, n_realisations: int, level: int | None = None) -> Array:
-        """What W and u take on one level (default: all), for forests of `size` of the finest cells."""
-        total = np.zeros(len(size), np.int64)
-        for chosen in self.levels if level is None else [self.levels[level]]:
-            cells = chosen.extent(np.zeros_like(size), size)[1]
-            total += cells * (cells + 1 + 2 * n_realisations) // 2
-        return total * np.dtype(self.dtype).itemsize

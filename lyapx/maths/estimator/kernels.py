@@ -118,6 +118,31 @@ def sum_by_lag(total: Array, hats: Array, factors: Array, rows: Array) -> None:
 
 
 @compiled
+def sum_by_segment_and_lag(total: Array, matrix: Array, first: int, width: int) -> None:
+    """total[m, a − b] += matrix[a, b] for a ≥ b, where m = ((a + b) // 2 + first) // width."""
+    for a in range(len(matrix)):
+        row, b = matrix[a], 0
+        while b <= a:
+            segment = (a + b + 2 * first) // (2 * width)
+            stop = min(2 * width * (segment + 1) - 2 * first - a, a + 1)
+            target = total[segment]
+            for column in range(np.uint64(b), np.uint64(stop)):
+                target[np.uint64(a) - column] += row[column]
+            b = stop
+
+
+@compiled
+def add_runs(
+    total: Array, slots: Array, places: Array, lengths: Array, values: Array, sources: Array
+) -> None:
+    """total[slots[n], places[n] + i] += values[sources[n] + i], for i below lengths[n]."""
+    for n in range(len(slots)):
+        target, place, source = total[slots[n]], np.uint64(places[n]), np.uint64(sources[n])
+        for i in range(np.uint64(max(lengths[n], 0))):
+            target[place + i] += values[source + i]
+
+
+@compiled
 def fill_lattice(matrix: Array, sites: Array, weights: Array, correlations: Array) -> None:
     """matrix[j, i] = Σ_s weights[s, a + b] correlations[s, a − b] for i ≥ j, on sites a and b."""
     values = np.empty(sites[-1] + 1, matrix.dtype)

@@ -88,9 +88,12 @@ class BandSignal:
 
     def traces(self, nodes: range, n_k: int, cells: slice, matrix: Array) -> Array:
         """(nodes, n_k) Tr X S_α, for a symmetric X on `cells`."""
-        return self._contract(
-            nodes, n_k, cells, cells, np.ones((1, len(matrix)), matrix.dtype), matrix[None]
-        )[0]
+        return self.inner_products(n_k, cells, cells, matrix)[nodes.start : nodes.stop]
+
+    def inner_products(self, n_k: int, rows: slice, columns: slice, matrix: Array) -> Array:
+        """(N_z, n_k) Σ_ac S_α[a, c] X[a, c], for any X on `rows` and `columns`."""
+        ones = np.ones((1, len(matrix)), matrix.dtype)
+        return self._contract(range(len(self.hats)), n_k, rows, columns, ones, matrix[None])[0]
 
     def _contract(
         self, nodes: range, n_k: int, rows: slice, columns: slice, factors: Array, matrices: Array

@@ -1,6 +1,7 @@
 """HEALPix tiles for sharing out work, and the finer patches from which jackknife regions are built."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from ducc0.healpix import Healpix_Base  # healpy takes two seconds to import, on every rank
@@ -50,6 +51,13 @@ def tile_edges(vectors: Array, nbytes: Array, nside: int | None) -> Array:
     return np.r_[np.concatenate(edges), len(vectors)]
 
 
+def tiles_of(vectors: Array, nbytes: Array, rows: Array) -> list[Array]:
+    """The sorted rows of each tile, for some `rows` of a catalogue in any order that take `nbytes` each."""
+    order = sky_order(vectors[rows])
+    edges = tile_edges(vectors[rows[order]], nbytes[order], None)
+    return [np.sort(tile) for tile in np.split(rows[order], edges[1:-1])]
+
+
 @dataclass(frozen=True, eq=False)
 class Regions:
     """The patch (n,) of each forest, the region (patches,) of each patch, and their RA and declination."""
@@ -58,7 +66,7 @@ class Regions:
     region_of_patch: Array
     centres: Array
 
-    @property
+    @cached_property
     def region(self) -> Array:
         """(n,) the region of each forest."""
         return self.region_of_patch[self.patch]

@@ -1,6 +1,5 @@
 """Weighted spectra of many forests, packed for disk, messages and neighbour sums."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,28 +52,6 @@ class Spectra:
     size: Array
     weights: Array
     data: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence["Spectra"]) -> "Spectra":
-        """The forests of all the parts, in order."""
-        names = ("start", "size", "weights", "data")
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
-
-    @classmethod
-    def empty(cls, start: Array, size: Array, n_realisations: int, dtype: type) -> "Spectra":
-        """Room for forests on these cells."""
-        return cls(
-            start,
-            size,
-            np.empty(packed_size(size).sum(), dtype),
-            np.empty((size.sum(), n_realisations), dtype),
-        )
-
-    def part(self, first: int, last: int) -> "Spectra":
-        """A view of the forests first … last − 1."""
-        weights = self.weights[self.weight_offsets[first] : self.weight_offsets[last]]
-        data = self.data[self.data_offsets[first] : self.data_offsets[last]]
-        return Spectra(self.start[first:last], self.size[first:last], weights, data)
 
     @cached_property
     def weight_offsets(self) -> Array:

@@ -10,11 +10,12 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import hats
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.fiducial import FiducialSignal, checked_power
-from lyapx.maths.estimator.grid import Level
+from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.estimator.pixel_windows import PixelWindows
 from lyapx.maths.estimator.response import response
-from lyapx.maths.estimator.spectra import Spectra, coarsening, pack
+from lyapx.maths.estimator.spectra import coarsening, pack
 from lyapx.maths.estimator.stencil import Stencil
+from lyapx.maths.estimator.storage import matrix_names
 from lyapx.maths.forest import Forest
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import Array
@@ -30,36 +31,42 @@ STRIP = 112
 
 @dataclass(frozen=True, eq=False)
 class WeightedForest:
-    """What the pair sums need of one forest.
+    """What the sums need of one forest.
 
     Attributes:
-        levels: u and W on each level of the grid.
-        noise_bias: (N_z, N_k) what the true noise adds to ⟨uᵗ S_α u⟩, beyond the noise in the weights.
-        z_weight: (N_z,) the forest's rough large-scale weight under each z hat.
+        start, size: The finest cells that it covers.
+        arrays: Its part of each array of `Storage`.
+        z_weight: (N_z,) its rough large-scale weight under each z hat.
         n_terms: How many smooth shapes were marginalised.
+        reduced_chi2: δᵗ C⁻¹ δ per degree of freedom, in the realisation where that is largest.
     """
 
-    levels: list[Spectra]
-    noise_bias: Array
+    start: int
+    size: int
+    arrays: dict[str, Array]
     z_weight: Array
     n_terms: int
+    reduced_chi2: float
 
 
 class Weighting:
     """Weights forests with C = R S_fid Rᵗ + N, marginalising their continuum polynomials and templates.
 
-    `noise_smoothing` is the σ in km/s of a Gaussian that smooths the N in C.
+    `noise_smoothing` is the σ in km/s of a Gaussian that smooths the N in C. With `local`, the forests get
+    local weights.
     """
 
-    def __init__(self, basis: Basis, p1d: P1D, *, noise_smoothing: float = 0.0) -> None:
+    def __init__(self, basis: Basis, p1d: P1D, *, noise_smoothing: float = 0.0, local: bool = False) -> None:
         self.basis, self.p1d, self.noise_smoothing = basis, p1d, noise_smoothing
+        self._segments = Segments(basis.ladder) if local else None
         bands = basis.bands
         self._power_at_cuts = checked_power(p1d, bands.z, 0.9 * K_CUTS).max(axis=0)
         self._large_scale_power, smallest = checked_power(p1d, bands.z, np.array([1e-3, bands.k_reach()])).T
         self._smallest_power = smallest.min()
         self._signals: dict[tuple[float, type], FiducialSignal] = {}
 
-    def __call__(self, forest: Forest) -> WeightedForest:
+    def __call__(self, forest: Forest, *, keep_matrix: bool = True) -> WeightedForest:
+        """Weight one forest. With local weights, its W is dropped unless `keep_matrix`."""
         ladder = self.basis.ladder
         windows = PixelWindows(forest)
         true_noise = np.minimum(forest.noise[forest.usable], 1e20)
@@ -86,10 +93,42 @@ class Weighting:
             excess = gain.T @ (gain * (true_noise - noise).astype(dtype)[:, None])
             noise_bias = self.basis.traces(excess, pixel_response.columns)
         weight, data = weight.astype(ladder.dtype, copy=False), data.astype(ladder.dtype, copy=False)
-        levels = [_on_level(level, pixel_response.offset, weight, data) for level in ladder.levels]
+        arrays = self._arrays(pixel_response.offset, weight, data, keep_matrix=keep_matrix)
+        residual = white_data - nuisance @ (nuisance.T @ white_data)
+        chi2 = np.sum(residual.astype(float) ** 2, axis=0).max()
         # Templates beyond the first two are taken to be narrow, like sky lines.
         n_terms = min(templates.shape[1], 2 if forest.continuum_order is None else forest.continuum_order + 3)
-        return WeightedForest(levels, noise_bias, self._z_weight(windows, noise), n_terms)
+        return WeightedForest(
+            start=pixel_response.offset,
+            size=len(weight),
+            arrays=arrays | {"noise_bias": noise_bias[None]},
+            z_weight=self._z_weight(windows, noise),
+            n_terms=n_terms,
+            reduced_chi2=chi2 / max(len(noise) - templates.shape[1], 1),
+        )
+
+    def _arrays(self, start: int, weight: Array, data: Array, *, keep_matrix: bool) -> dict[str, Array]:
+        """What is stored of W (c, c) and u (c, R). On a coarser level they are Dᵗ W D and Dᵗ u."""
+        coarser = [
+            coarsening(level, start, len(weight), weight.dtype)[1] for level in self.basis.ladder.levels[1:]
+        ]
+        data_by_level = [data, *(stencil.times(data) for stencil in coarser)]
+        if self._segments is None:
+            weights = [weight, *(stencil.sandwich(weight) for stencil in coarser)]
+            arrays: dict[str, Array] = {}
+            for level, values in enumerate(zip(map(pack, weights), data_by_level, strict=True)):
+                arrays.update(zip(matrix_names(level), values, strict=True))
+            return arrays
+        parts = [*data_by_level, self._segments.local_weights(weight, start)]
+        whole = (pack(weight), data) if keep_matrix else (np.zeros(0, weight.dtype), data[:0])
+        cells = slice(start, start + len(weight))
+        return {
+            "compact": np.concatenate(parts, axis=None),
+            "trace": self.basis.signal.inner_products(len(self.basis.bands.k_par), cells, cells, weight)[
+                None
+            ],
+            **dict(zip(matrix_names(0), whole, strict=True)),
+        }
 
     def _smoothed(self, forest: Forest) -> Array:
         """The noise of the usable pixels, smoothed. Outliers such as sky lines keep their own."""
@@ -166,11 +205,3 @@ def _whiten(factor: Array, pixel_response: Stencil) -> tuple[Array, Array]:
         np.matmul(white[top:, strip].T, white[top:, : strip.stop], out=gram[strip, : strip.stop])
         gram[:left, strip] = gram[strip, :left].T
     return white, gram
-
-
-def _on_level(level: Level, start: int, weight: Array, data: Array) -> Spectra:
-    """Dᵗ W D and Dᵗ u, where D interpolates from the level's cells to the fine ones."""
-    if level.factor > 1:
-        start, stencil = coarsening(level, start, len(weight), weight.dtype)
-        weight, data = stencil.sandwich(weight), stencil.times(data)
-    return Spectra(np.array([start]), np.array([len(weight)]), pack(weight), data)

@@ -1,5 +1,6 @@
 """The bands to measure, and how forests are weighted."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from lyapx.files.config import parsers as parse
 from lyapx.files.config.options import option
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import accuracy
+from lyapx.maths.estimator.outliers import MAX_CHI2
 from lyapx.maths.units import Array
 
 MAX_BANDS = 2000  # N_z N_k; the paper has 147
@@ -91,6 +93,12 @@ class Weights:
         "Weight with the noise smoothed on this scale, in km/s. The true noise bias is still subtracted.",
         "project",
     )
+    max_chi2: float = option(
+        f"{MAX_CHI2:g}",
+        parse.keywords(parse.number(2, infinite=True), none=math.inf),
+        "Leave out, and name, the forests whose own χ²/ν is more than this many times the median (or 1).",
+        "project",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +107,14 @@ class Accuracy:
 
     preset: str = option(
         "default", parse.choice("default", "paper", "exact"), "A set of values for the knobs.", "decompose"
+    )
+    fisher: str = option(
+        "auto",
+        parse.choice("auto", "pairwise", "local"),
+        "How the Fisher matrix is summed. pairwise contracts the weight matrices of all neighbours; local "
+        f"needs a small table for each forest. auto is pairwise up to {accuracy.MOST_PAIRWISE_FORESTS} "
+        "forests, for the presets paper and exact, and with dk_off.",
+        "project",
     )
     e_min: float | None = option(
         "preset", _FRACTION, "Smallest eigenvalue of S_α that is kept, over the largest.", "decompose"
@@ -132,10 +148,18 @@ class Accuracy:
         "decompose",
     )
 
+    def __post_init__(self) -> None:
+        if self.fisher == "local" and math.isfinite(self.knobs.dk_off):
+            raise ValueError(
+                "fisher = local keeps no W for dk_off to cut: set dk_off = inf, or fisher = pairwise"
+            )
+
     @property
     def knobs(self) -> accuracy.Accuracy:
         """The preset, with the knobs that are set."""
         chosen = {name: value for name, value in vars(self).items() if name != "preset" and value is not None}
+        if self.fisher == "auto":
+            del chosen["fisher"]
         return replace(accuracy.PRESETS[self.preset], **chosen)
 
 

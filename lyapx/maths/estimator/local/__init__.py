@@ -1,0 +1,1 @@
+"""The Fisher matrix from local weights, which needs no matrix product for each pair."""

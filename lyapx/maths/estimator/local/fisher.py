@@ -1,0 +1,97 @@
+"""From the overlap of local weights to a Fisher matrix.
+
+Pairs differ in how much weight they have at each (v, k∥), which the overlap A sums exactly. The coupling of
+bands by edges, masks and the continuum is the same for all, on average. So one exact Fisher matrix F̄, whose
+overlap is B, is rescaled: F = T F̄ Tᵗ, with T = (A B⁻¹)^½ in each k∥ band. F is then positive, as F̄ is.
+
+That fails where a few pairs only graze a z hat. Forests that do not overlap at all still give the gradient a
+variance, so F could be too small by any factor. The spread overlap D counts those pairs too, and guards F.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lyapx.maths.bands import hats, padded_nodes
+from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.local.weights import Segments
+from lyapx.maths.linalg import pseudo_inverse, reciprocal, scaled_eigh
+from lyapx.maths.units import Array
+
+# The share of an endless, even forest in every reference. It stands in where the sample has no weight.
+EVEN_SHARE = 1e-9
+# The diagonal of F is raised to this fraction of what D predicts. Well-covered bands never fall so low.
+LOWEST_DIAGONAL = 0.8
+# What is added comes from long lags, which barely respond to a smooth power. So it anticorrelates k∥ bands.
+NEIGHBOUR_CORRELATION = -0.4
+# A band with less than this fraction of the information of one typical pair is not measured.
+LEAST_INFORMATION = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A Fisher matrix F̄ (P, P) that is known exactly, and the overlap (3, N_z, N_k) of the same forests."""
+
+    fisher: Array
+    overlap: Array
+
+    @classmethod
+    def of(cls, fisher: Array, overlap: Array, even: "Reference") -> "Reference":
+        """With F̄ made symmetric and positive, and a trace of the `even` reference added."""
+        scale, values, vectors = scaled_eigh((fisher + fisher.T) / 2)
+        vectors = vectors * scale[:, None]
+        share = EVEN_SHARE * (overlap.max() or 1.0) / even.overlap.max()
+        return cls((vectors * values) @ vectors.T + share * even.fisher, overlap + share * even.overlap)
+
+    @classmethod
+    def even(cls, ladder: GridLadder, segments: Segments) -> "Reference":
+        """For W = 1 / `segments.width` on the whole grid, so that w = 1. F̄ factorises into z and k∥."""
+        bands = ladder.bands
+        ones = np.ones((1, segments.count, len(bands.k_par)))
+        overlap = segments.overlap(ones, ones)
+        # Two points of Gauss-Legendre between the nodes integrate a product of hats exactly.
+        knots = np.maximum(padded_nodes(bands.k_par), 0)
+        half = np.diff(knots) / 2
+        kernels = hats(bands.k_par, knots[:-1] + np.outer(1 + np.array([-1, 1]) / np.sqrt(3), half))
+        along_k = np.einsum("aps,bps,s->ab", kernels, kernels, half) / np.pi
+        return cls(np.kron(_matrices(overlap)[0], along_k) / (segments.width * ladder.grid.step), overlap)
+
+    def rescaled(self, overlap: Array) -> Array:
+        """(P, P) in (s/km)², the Fisher matrix of pairs with this overlap (3, N_z, N_k)."""
+        _, n_z, n_k = overlap.shape
+        # With B = L Lᵗ, T = L (L⁻¹ A L⁻ᵗ)^½ L⁻¹.
+        root = np.linalg.cholesky(_matrices(self.overlap))
+        inverse_root = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(inverse_root @ _matrices(overlap) @ inverse_root.mT)
+        transform = root @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT @ inverse_root
+        transform[overlap[0].T == 0] = 0
+        by_band = np.einsum("kab,kl->akbl", transform, np.eye(n_k)).reshape(n_z * n_k, -1)
+        fisher = by_band @ self.fisher @ by_band.T
+
+        expected = np.diag(self.fisher) * (overlap[2] / self.overlap[2]).ravel()
+        missing = np.sqrt(np.maximum(LOWEST_DIAGONAL * expected - np.diag(fisher), 0))
+        along_k = np.eye(n_k) + NEIGHBOUR_CORRELATION * (np.eye(n_k, k=1) + np.eye(n_k, k=-1))
+        return (fisher + fisher.T) / 2 + np.outer(missing, missing) * np.kron(np.eye(n_z), along_k)
+
+
+def _matrices(overlap: Array) -> Array:
+    """(N_k, N_z, N_z) the tridiagonal matrices that an overlap (3, N_z, N_k) lists."""
+    diagonal, beside = overlap[:2].transpose(0, 2, 1)[..., None]
+    upper = beside * np.eye(diagonal.shape[1], k=1)
+    return diagonal * np.eye(diagonal.shape[1]) + upper + upper.mT
+
+
+def measured_bands(overlap: Array, coverage: Array, typical_overlap: Array) -> Array:
+    """(P,) the bands that a row measures, from its overlap and its pairs (N_z,) under each hat.
+
+    `typical_overlap` is that of one pair of average forests. Both are (3, N_z, N_k).
+    """
+    is_informative = overlap[2] > LEAST_INFORMATION * typical_overlap[2].max(axis=0)
+    return (is_informative & (coverage > 0)[:, None]).ravel()
+
+
+def shift_in_sigma(fisher: Array, true_fisher: Array, power: Array) -> float:
+    """The rms error of the bands, in σ, if `fisher` is used for `true_fisher` (P, P) on a power (P,)."""
+    inverse, measured = pseudo_inverse(fisher)
+    shift = inverse @ (true_fisher - fisher) @ power * reciprocal(np.sqrt(np.diag(inverse)))
+    return float(np.sqrt(np.mean(shift[measured] ** 2))) if measured.any() else np.nan

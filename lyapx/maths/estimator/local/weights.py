@@ -1,0 +1,96 @@
+"""How much weight a forest has at each (v, k∥): a small table that stands in for its matrix W."""
+
+import numpy as np
+
+from lyapx.maths.bands import hats
+from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.kernels import sum_by_segment_and_lag
+from lyapx.maths.estimator.signal import band_correlations
+from lyapx.maths.linalg import reciprocal
+from lyapx.maths.units import Array
+
+SEGMENT_LENGTH = 900.0  # km/s
+SEGMENTS_UNDER_A_HAT = 16
+# The spread overlap is summed in groups of this many segments.
+GROUP = 4
+
+
+class Segments:
+    """Runs of `width` cells of the grid, short beside a z hat, in which the weights are summed.
+
+    Attributes:
+        count: How many cover the grid.
+        hat_products: (2, N_z, count) the mean in each of hat_z², and of hat_z times the next hat.
+    """
+
+    def __init__(self, ladder: GridLadder) -> None:
+        grid, bands = ladder.grid, ladder.bands
+        length = min(SEGMENT_LENGTH, np.diff(bands.velocity).min() / SEGMENTS_UNDER_A_HAT)
+        self.width = max(1, round(length / grid.step))
+        self.count = GROUP * -(-grid.size // (GROUP * self.width))
+        midpoints = grid.origin + grid.step / 2 * np.arange(2 * self.width * self.count)
+        hat = hats(bands.velocity, midpoints.reshape(self.count, -1))
+        next_hat = np.r_[hat[1:], np.zeros_like(hat[:1])]
+        self.hat_products = np.array([hat * hat, hat * next_hat]).mean(axis=-1)
+
+        correlations = band_correlations(bands.k_par, grid.lags)
+        self._lag_kernels: Array = (correlations / correlations[:, :1]).T.astype(ladder.dtype)
+        self._lag_kernels[1:] *= 2  # Both signs of the lag.
+        self._spread_kernels = _spread_kernels(ladder, GROUP * self.width, self.count // GROUP)
+
+    def extent(self, start: Array, size: Array) -> tuple[Array, Array]:
+        """The first segment, and how many, under forests on `size` cells from `start`."""
+        first = start // self.width
+        return first, (start + size - 1) // self.width + 1 - first
+
+    def local_weights(self, weight: Array, start: int) -> Array:
+        """(segments, N_k) w(m, k) = Σ_ab W[a, b] ξ_k(a − b) / ξ_k(0), for midpoints (a + b)/2 in segment m.
+
+        `weight` is W (c, c) on the cells from `start`. ξ_k is the correlation function of a k∥ band. In a
+        long forest of even noise, w is the segment's length over the total power of δ at that k∥.
+        """
+        _, count = self.extent(np.array(start), np.array(len(weight)))
+        by_lag = np.zeros((int(count), len(weight)), weight.dtype)
+        sum_by_segment_and_lag(by_lag, weight, start % self.width, self.width)
+        weights = by_lag @ self._lag_kernels[: len(weight)]
+        # They ring below zero beside edges and masks. Clipping that must not add to the forest's total.
+        clipped = np.maximum(weights, 0)
+        scale = np.maximum(weights.sum(axis=0), 0) * reciprocal(clipped.sum(axis=0))
+        return clipped * scale.astype(clipped.dtype)
+
+    def overlap(self, first: Array, second: Array) -> Array:
+        """(3, N_z, N_k) sums over n pairs of tables w and w′, each (n, count, N_k).
+
+        The first two are the overlap Σ_m hat_z hat_z′ w w′ for z′ = z and z + 1.
+        The last is the spread overlap.
+        """
+        products = np.einsum("nmk,nmk->mk", first, second)
+        return np.r_[self.hat_products @ products, [self._spread_overlap(first, second)]]
+
+    def _spread_overlap(self, first: Array, second: Array) -> Array:
+        """(N_z, N_k) Σ_mm′ hat_z²((m + m′)/2) K_k(m − m′) w(m) w′(m′), for n pairs of tables (n, count, N_k).
+
+        K_k is ξ_k², with unit sum. For even weights this is the overlap. But it also counts forests that
+        do not overlap, and yet lie within a band's correlation length, as the diagonal of F does.
+        """
+        one, other = (
+            np.einsum("nmgk->knm", table.reshape(len(table), -1, GROUP, table.shape[2]))
+            for table in (first, second)
+        )
+        products = (one.mT @ other).reshape(len(one), -1, 1)
+        return (self._spread_kernels @ products)[:, :, 0].T
+
+
+def _spread_kernels(ladder: GridLadder, width: int, count: int) -> Array:
+    """(N_k, N_z, count²) hat_z² K_k / GROUP, averaged over two groups of `width` cells each."""
+    grid, bands = ladder.grid, ladder.bands
+    # Both the sum and the difference of two cells, one from each group, have a triangular distribution.
+    offsets = np.arange(1 - width, width)
+    chances = (width - np.abs(offsets)) / width**2
+    sums = np.add.outer(width * np.arange(2 * count - 1) + width - 1, offsets)
+    by_sum = hats(bands.velocity, grid.origin + grid.step / 2 * sums) ** 2 @ chances
+    lags = np.add.outer(width * np.arange(count), offsets)
+    by_lag = band_correlations(bands.k_par, grid.step * lags.ravel()).reshape(-1, *lags.shape) ** 2 @ chances
+    by_lag /= 2 * by_lag.sum(axis=1, keepdims=True) - by_lag[:, :1]
+    one, other = np.indices((count, count)).reshape(2, -1)
+    return (by_lag[:, None, np.abs(one - other)] * by_sum[:, one + other] / GROUP).astype(ladder.dtype)
