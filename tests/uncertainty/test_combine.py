@@ -57,6 +57,13 @@ def test_a_stored_sum_keeps_its_parts_and_can_be_added_to(parts, patch, model, t
     )
 
 
+def test_a_sum_records_local_weights_in_any_part(parts):
+    error = np.full(len(parts[1].n_pairs), 0.02)
+    total = combine([parts[0], replace(parts[1], fisher_method="local", fisher_error=error)], "ab")
+    assert total.fisher_method == "local"
+    np.testing.assert_array_equal(total.fisher_error, error)
+
+
 @pytest.fixture
 def make_run(tmp_path, model):
     """Makes a folder with a px.h5 of new numbers, which records these settings and input checksums."""

@@ -61,6 +61,7 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
     def joined(name: str) -> Array:
         return np.concatenate([getattr(part, name) for part in parts])
 
+    fisher_errors = [part.fisher_error for part in parts if part.fisher_error is not None]
     weight = total("theta_weight")
     mean = sum(part.theta_weight * part.theta_mean for part in parts) * reciprocal(weight)
     return replace(
@@ -76,6 +77,8 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         region_information=joined("region_information"),
         region_centres=joined("region_centres"),
         realisations=total("gradient")[None],
+        fisher_method="local" if any(part.fisher_method == "local" for part in parts) else "pairwise",
+        fisher_error=np.fmax.reduce(fisher_errors) if fisher_errors else None,
         sky=None,
         parts=tuple(surveys),
     )

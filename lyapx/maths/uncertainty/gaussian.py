@@ -100,12 +100,20 @@ def sum_of_parts(measurement: Measurement, inflations: Sequence[Array]) -> Array
 @lru_cache(maxsize=4)
 def _model_power(window: Window, theta_edges: tuple[float, ...], model: FluxPower) -> tuple[Array, Array]:
     """Px in km/s for β and β + 1: (2, rings, P) over the modes that each band weights, and (2, T − 1, P)."""
-    theta, bin_mean = ring_angles(np.array(theta_edges))
-    grid = window.z[:, None, None], k_perp_grid(), window.k[:, None]
-    p3d = np.array([model.updated(beta=beta)(*grid) for beta in (model.beta, model.beta + 1)])
-    px = np.inner(hankel_matrix(k_perp_grid(), theta), p3d).swapaxes(0, 1)
+    bin_mean = ring_angles(np.array(theta_edges))[1]
+    px = _px_in_rings(tuple(window.z), tuple(window.k), theta_edges, model)
     averaged = np.tensordot(px, window.response, ((2, 3), (1, 2)))
     return averaged * reciprocal(window.response.sum(axis=(1, 2))), bin_mean.T @ window.project(px)
+
+
+@lru_cache(maxsize=2)
+def _px_in_rings(
+    z: tuple[float, ...], k_par: tuple[float, ...], theta_edges: tuple[float, ...], model: FluxPower
+) -> Array:
+    """(2, rings, len(z), len(k_par)) Px for β and β + 1. The parts of a sum all need the same."""
+    grid = np.array(z)[:, None, None], k_perp_grid(), np.array(k_par)[:, None]
+    p3d = np.array([model.updated(beta=beta)(*grid) for beta in (model.beta, model.beta + 1)])
+    return np.inner(hankel_matrix(k_perp_grid(), ring_angles(np.array(theta_edges))[0]), p3d).swapaxes(0, 1)
 
 
 def _band_coordinates(measurement: Measurement) -> tuple[Array, Array]:
