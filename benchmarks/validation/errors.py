@@ -5,19 +5,21 @@ Each realisation gets its own covariance, from its own data, starting from a mod
 
 import argparse
 import pickle
+import sys
 import time
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
-from scipy.optimize import least_squares
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+from patchy_scatter import BiasFit
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_THETA, Bands
 from lyapx.maths.estimator import survey
-from lyapx.maths.estimator.sums import Sums
+from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
@@ -48,38 +50,15 @@ RANGES = {
 K_RANGES = {"low k∥": (0, 8e-4), "mid k∥": (8e-4, 3e-3), "high k∥": (3e-3, 1)}
 
 
-class SumsByRealisation(Sums):
-    """A run keeps the regions' sums of the first realisation alone. These keep every one's, in turn."""
-
-    def add_terms(self, rows, patch, terms, whole):
-        super().add_terms(rows, patch, terms, whole)
-        by_region = vars(self).setdefault("by_region", {})
-        if patch not in by_region:
-            by_region[patch] = Sums(**{name: np.zeros_like(x) for name, x in self.arrays().items()})
-        by_region[patch].add_terms(rows, patch, terms, whole)
-
-    def measurement(self, *arguments):
-        gradient = np.array([self.by_region[region].gradient for region in sorted(self.by_region)])
-        # The first realisation's own sums also hold the noise bias, which all share.
-        each = self.patch_gradient + np.moveaxis(gradient - gradient[:, :, :1], 2, 0)
-        self.patch_gradient = each.reshape(-1, *each.shape[2:])
-        return super().measurement(*arguments)
-
-
 def simulate(name, realisations, seed):
     """One measurement per realisation."""
     recipe, regions = SURVEYS[name]
     forests = mock_forests(recipe, TRUTH, seed=seed, realisations=realisations, continuum_error=0.1)
-    with patch.object(survey, "Sums", SumsByRealisation):
-        first = survey.measure(forests, BANDS, THETA, regions=regions)
-    by_region = first.region_gradient.reshape(realisations, *first.region_information.shape)
-    np.testing.assert_allclose(
-        by_region.sum(axis=1), first.realisations, atol=1e-4 * first.realisations.std()
+    # As for a real survey, which is larger than these.
+    accuracy = replace(PRESETS["default"], fisher="local")
+    return survey.measure_realisations(
+        forests, BANDS, THETA, count=realisations, regions=regions, accuracy=accuracy
     )
-    return [
-        replace(first, gradient=gradient, region_gradient=regions)
-        for gradient, regions in zip(first.realisations, by_region, strict=True)
-    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,15 +74,9 @@ class Remembering(Predictor):
     __call__ = cache(Predictor.__call__)
 
 
-def fit_bias(spectrum):
-    """The pulls of b and β. Px is linear in b², b²β and b²β², so three predictions give all the others."""
-    betas = np.array([0.0, 1.0, 2.0])
-    likelihood, predictor = spectrum.likelihood, spectrum.source.predictor
-    models = [likelihood.whitened(predictor(TRUTH.updated(bias=1.0, beta=beta))) for beta in betas]
-    terms = np.polynomial.polynomial.polyfit(betas, models, 2)
-    truth = np.array([TRUTH.bias, TRUTH.beta])
-    best = least_squares(lambda x: likelihood.data - x[0] ** 2 * x[1] ** np.arange(3) @ terms, truth)
-    return best.x - truth, np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+@cache
+def bias_fit(predictor):
+    return BiasFit(predictor, TRUTH.updated)
 
 
 def analyse(measurement, kind, predictor):
@@ -112,7 +85,7 @@ def analyse(measurement, kind, predictor):
     pairs = cross.without_p1d()
     p3d, fitted = pairs.convert("p3d", k_perp=K_PERP), pairs.without_zero_modes().cut(K_MAX)
     found = {each.kind: (each.power - each.expected(TRUTH), each.error) for each in (cross, p3d)}
-    found["fit"] = fit_bias(fitted)
+    found["fit"] = bias_fit(predictor)(fitted.likelihood)
     for name, each in ("Px", cross), ("P3D", p3d), ("fitted bands", fitted):
         found[f"χ²/ν, {name}"] = each.chi2(TRUTH), each.dof
     return found, {each.kind: each.labels for each in (cross, p3d)}
