@@ -95,7 +95,9 @@ def measure(
     options: dict[str, Any] = {"p1d": p1d, "accuracy": PRESETS[preset], "limit_k": limit_k_par}
     forests = checked_forests(forests)
     check_nyquist("k_par", bands.k_par, forests)
-    measurement = survey.measure(forests, bands, edges, regions=regions, **options)
+    measurement = survey.measure(
+        forests, bands, edges, regions=regions, signal=default_flux_power(), **options
+    )
     return Spectrum.of(Source(measurement, model or default_flux_power(), covariance), keep_last=keep_last)
 
 

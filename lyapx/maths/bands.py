@@ -1,6 +1,7 @@
 """Band powers in redshift and radial wavenumber: linear (hat) kernels on nodes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Bands:
         """P = N_z N_k."""
         return len(self.z) * len(self.k_par)
 
-    @property
+    @cached_property
     def velocity(self) -> Array:
         """(N_z,) the z nodes in km/s."""
         return velocity_of_redshift(self.z)

@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import lu, qr
 
 from lyapx.maths.bands import Bands, padded_nodes
 from lyapx.maths.estimator import fourier
@@ -87,7 +87,7 @@ def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: 
     if accuracy.guards_low_k:
         e_min *= surviving_fraction(ladder.bands, k, *HARDEST_FOREST)
     # The kinks of the z hat add a tail of eigenvalues that fall as 1/n².
-    guess = max(expected_modes(ladder.bands, band), int(0.5 / np.sqrt(max(e_min, 1e-12))))
+    guess = max(expected_modes(ladder.bands, band), int(0.9 / np.sqrt(max(e_min, 1e-12))))
     values, vectors = leading_eigenmodes(matrix, e_min, guess=guess)
     if accuracy.f_norm < 1:
         vectors = cut_fourier_tails(vectors, accuracy.f_norm)
@@ -106,23 +106,35 @@ def leading_eigenmodes(matrix: Array, fraction: float, *, guess: int) -> tuple[A
     """The eigenvalues (r,) above `fraction` of the largest in magnitude, and their vectors (n, r).
 
     Subspace iteration costs n² r, where a full decomposition costs 10 n³. The subspace grows until it
-    is a third larger than what is kept.
+    is a fifth larger than what is kept.
     """
-    size = int(1.4 * guess) + 96
+    size = int(1.2 * guess) + 48
     while True:
         if 2 * size > len(matrix):
             values, vectors = np.linalg.eigh(matrix)
         else:
-            space = np.random.default_rng(0).standard_normal((len(matrix), size)).astype(matrix.dtype)
-            for _ in range(3):
-                space = qr(matrix @ space, mode="economic", check_finite=False)[0]
-            values, rotation = np.linalg.eigh(space.T @ matrix @ space)
+            space = np.random.default_rng(0).random((len(matrix), size), np.float32) - 0.5
+            # Between the products, LU keeps the columns apart as well as QR does, and sooner.
+            space = lu(_times(matrix, space), permute_l=True, check_finite=False)[0]
+            space = qr(_times(matrix, space), mode="economic", check_finite=False)[0]
+            values, rotation = np.linalg.eigh(space.T @ _times(matrix, space))
             vectors = space @ rotation
         order = np.argsort(-np.abs(values))
         kept = order[np.abs(values[order]) >= fraction * np.abs(values).max()]
-        if len(values) == len(matrix) or len(kept) <= 0.75 * size:
+        if len(values) == len(matrix) or len(kept) <= size / 1.2:
             return values[kept], vectors[:, kept]
         size = int(1.5 * size)
+
+
+def _times(matrix: Array, columns: Array) -> Array:
+    """S X, without the zeros that S has away from its z hat."""
+    product = np.zeros(columns.shape, matrix.dtype)
+    for top in range(0, len(matrix), 256):
+        rows = matrix[top : top + 256]
+        if len(used := np.flatnonzero(rows.any(axis=0))):
+            span = slice(used[0], used[-1] + 1)
+            product[top : top + 256] = rows[:, span] @ columns[span]
+    return product
 
 
 def cut_fourier_tails(vectors: Array, f_norm: float) -> Array:

@@ -55,12 +55,11 @@ class Correlator:
         catalogue: Catalogue,
         *,
         row_level: Array,
-        n_forests: int,
     ) -> None:
         self.basis, self.accuracy, self.binning, self.catalogue = basis, accuracy, binning, catalogue
         self.row_level = row_level
         reduces = basis.modes and accuracy.subspace_tolerance > 0
-        self._frames = Frames(basis, accuracy, n_forests) if reduces else None
+        self._frames = Frames(basis, accuracy) if reduces else None
         self._whole = WholeSignal(basis.ladder) if basis.modes and accuracy.whole_gradient else None
 
     def add(

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.kernels import shear
 from lyapx.maths.estimator.spectra import Spectra
 from lyapx.maths.units import Array, velocity_of_redshift
 from lyapx.maths.window import Window, spline_weights, theory_grid
@@ -70,13 +71,13 @@ def _weighted_signal(basis: Basis, weight: Array, band: int) -> Array:
 def _sum_along_diagonals(along_z: Array, matrix: Array) -> Array:
     """(n, cells) Σ_ab f(a + b) X_ab for each |a − b|, for n functions f on the midpoints and X symmetric."""
     size = len(matrix)
+    sheared = np.zeros((2, size, size // 2), matrix.dtype)
+    shear(sheared, matrix)
     sums = np.empty((len(along_z), size))
     for parity in (0, 1):
-        # Element [j, i] is X[i − j, i + j + parity]: lag 2j + parity, and midpoint index 2i + parity.
-        sheared = np.zeros((size // 2, size - parity), matrix.dtype)
-        for j, row in enumerate(sheared):
-            row[j : size - j - parity] = matrix.diagonal(2 * j + parity)
-        sums[:, parity::2] = 2 * np.ascontiguousarray(along_z[:, parity::2]) @ sheared.T
+        sums[:, parity::2] = (
+            2 * np.ascontiguousarray(along_z[:, parity::2]) @ sheared[parity, : size - parity]
+        )
     sums[:, 0] /= 2
     return sums
 

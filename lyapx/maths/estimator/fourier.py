@@ -9,7 +9,6 @@ from lyapx.maths.units import Array
 
 # Timed planning would make the round-off differ from run to run.
 PLANNING = {"planner_effort": "FFTW_ESTIMATE", "threads": 1}
-BATCH = 128
 
 
 def forward(values: Array) -> Array:
@@ -22,21 +21,16 @@ def backward(spectrum: Array) -> Array:
     return pyfftw.builders.irfft(spectrum.copy(), **PLANNING)()
 
 
-@lru_cache(maxsize=64)
-def _batch_plan(n_frequencies: int, dtype: np.dtype) -> pyfftw.FFTW:
-    return pyfftw.builders.irfft(pyfftw.empty_aligned((BATCH, n_frequencies), dtype), **PLANNING)
+@lru_cache(maxsize=16)
+def _plan(shape: tuple[int, ...], dtype: np.dtype) -> pyfftw.FFTW:
+    return pyfftw.builders.rfft(pyfftw.empty_aligned(shape, dtype), **PLANNING)
 
 
-def backward_rows(spectra: Array) -> Array:
-    """`backward` for many short rows (n, m), with one plan that serves any n."""
-    plan = _batch_plan(spectra.shape[1], spectra.dtype)
-    rows = np.empty((len(spectra), plan.output_shape[1]), plan.output_dtype)
-    for top in range(0, len(spectra), BATCH):
-        batch = spectra[top : top + BATCH]
-        plan.input_array[: len(batch)] = batch
-        plan.input_array[len(batch) :] = 0
-        rows[top : top + BATCH] = plan()[: len(batch)]
-    return rows
+def cosine_sums(values: Array) -> Array:
+    """The real part of `forward`, for arrays of a shape that recurs: its plan is kept."""
+    plan = _plan(values.shape, values.dtype)
+    plan.input_array[...] = values
+    return plan().real.copy()
 
 
 def filter_plane(values: Array, kept: Array) -> Array:

@@ -5,6 +5,9 @@ import numpy as np
 from lyapx.compiling import compiled
 from lyapx.maths.units import Array
 
+# How many terms `fill_lattice` sums. As a constant, it lets the compiler unroll that loop.
+LATTICE_NODES = 8
+
 
 @compiled
 def place_rows(matrix: Array, values: Array, starts: Array) -> None:
@@ -147,11 +150,48 @@ def fill_lattice(matrix: Array, sites: Array, weights: Array, correlations: Arra
     """matrix[j, i] = Σ_s weights[s, a + b] correlations[s, a − b] for i ≥ j, on sites a and b."""
     values = np.empty(sites[-1] + 1, matrix.dtype)
     for j in range(len(sites)):
-        count, midpoint = np.uint64(len(values) - sites[j]), np.uint64(2 * sites[j])
-        for lag in range(count):
-            values[lag] = 0
-        for s in range(len(weights)):
-            for lag in range(count):
-                values[lag] += weights[s, midpoint + lag] * correlations[s, lag]
+        midpoint, row = np.uint64(2 * sites[j]), matrix[j]
+        for lag in range(np.uint64(len(values) - sites[j])):
+            total = matrix.dtype.type(0)
+            for s in range(LATTICE_NODES):
+                total += weights[s, midpoint + lag] * correlations[s, lag]
+            values[lag] = total
         for i in range(np.uint64(j), np.uint64(len(sites))):
-            matrix[j, i] = values[np.uint64(sites[i] - sites[j])]
+            row[i] = values[np.uint64(sites[i] - sites[j])]
+
+
+@compiled
+def blur_lattice(matrix: Array, sites: Array, taps: Array, unblurred: Array) -> None:
+    """matrix[j, i] = Σ_de taps[d, a] taps[e, b] X[a + d, b + e] for i ≥ j, on sites a and b.
+
+    X is symmetric. `unblurred` holds its upper triangle, and gains the few diagonals below that are needed.
+    """
+    width, count = taps.shape
+    for a in range(len(unblurred)):
+        for b in range(max(a - width, 0), a):
+            unblurred[a, b] = unblurred[b, a]
+    half, values = np.empty(len(unblurred), matrix.dtype), np.empty(count, matrix.dtype)
+    for j in range(len(sites)):
+        first, row = np.uint64(sites[j]), matrix[j]
+        half[first:], values[first:] = 0, 0
+        for d in range(width):
+            tap, source = taps[d, first], unblurred[sites[j] + d]
+            for b in range(first, np.uint64(len(half))):
+                half[b] += tap * source[b]
+        for e in range(np.uint64(width)):
+            source = taps[e]
+            for b in range(first, np.uint64(count)):
+                values[b] += source[b] * half[b + e]
+        for i in range(np.uint64(j), np.uint64(len(sites))):
+            row[i] = values[np.uint64(sites[i])]
+
+
+@compiled
+def shear(sheared: Array, matrix: Array) -> None:
+    """sheared[p, i, j] = matrix[i − j, i + j + p]: the midpoint index 2i + p, and the lag 2j + p."""
+    size = len(matrix)
+    for top in range(0, size, 32):
+        for a in range(0, size):
+            row = matrix[a]
+            for b in range(max(top, a), min(top + 32, size)):
+                sheared[(b - a) & 1, (a + b) >> 1, (b - a) >> 1] = row[b]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from lyapx.maths.estimator.estimator import Derivatives, Estimator, SampleSums, 
 from lyapx.maths.estimator.geometry import Pairs
 from lyapx.maths.estimator.pairwise_sums import PairwiseSums
 from lyapx.maths.estimator.storage import Fetch, matrix_names
-from lyapx.maths.estimator.subspace import frame_quantum
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
@@ -34,7 +32,6 @@ class PairwiseEstimator(Estimator[PairwiseSums, SampleSums]):
             self.binning,
             self.catalogue,
             row_level=self.binning.levels(self.basis.ladder),
-            n_forests=len(self.catalogue.rows),
         )
 
     def zeros(self, n_patches: int) -> PairwiseSums:
@@ -43,9 +40,6 @@ class PairwiseEstimator(Estimator[PairwiseSums, SampleSums]):
     def patches(self, owners: Array) -> tuple[Array, Array]:
         patches, patch = np.unique(self.regions.patch[self._place(owners)], return_inverse=True)
         return self.regions.region_of_patch[patches], patch
-
-    def dependencies(self, owners: Array) -> list[Any]:
-        return [*super().dependencies(owners), frame_quantum(len(self.catalogue.rows))]
 
     def cost(self, owners: Array) -> float:
         """A contraction for each forest and θ bin, and a sum for each pair."""

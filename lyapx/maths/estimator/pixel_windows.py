@@ -9,8 +9,6 @@ from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
 # A resolution matrix says nothing beyond the pixels' Nyquist frequency. Its window fades out there,
 # around kT = ROLL_OFF with this width, which lengthens the kernel by ROLL_OFF_PIXELS.
 ROLL_OFF, ROLL_OFF_WIDTH, ROLL_OFF_PIXELS = 1.2 * np.pi, 0.1 * np.pi, 6
-# km/s. Wavelengths that were stored in single precision scatter by this much.
-LATTICE_TOLERANCE = 0.2
 
 
 class PixelWindows:
@@ -40,7 +38,10 @@ class PixelWindows:
     def __call__(self, k: Array) -> Array:
         """(n, len(k)) the windows at k in s/km, in the precision of k."""
         if self.matrix is None:
-            return self.of_pixel(slice(None), k)
+            are_alike = not (self.rebinned or np.ptp(self.sigma) or np.ptp(self.top_hat) > 1e-3)
+            return np.broadcast_to(
+                self.of_pixel(0 if are_alike else slice(None), k), (len(self.sigma), len(k))
+            )
         phase = np.outer(self.native_width.astype(k.dtype), k)
         step = turn(phase)
         window = np.zeros_like(step)
@@ -49,7 +50,7 @@ class PixelWindows:
             window += diagonal[:, None]
         window *= turn(-(self.matrix.shape[1] // 2) * phase)
         if self._rolls_off(k[-1]):
-            window *= erfc(np.minimum((phase - ROLL_OFF) / ROLL_OFF_WIDTH, 5)) / 2
+            window *= roll_off(phase)
         return window * self._rebinning(slice(None), k) if self.rebinned else window
 
     def of_pixel(self, pixels: int | slice, k: Array) -> Array:
@@ -68,15 +69,6 @@ class PixelWindows:
         above = np.where(at_pole, np.cos(count * phase), np.sin(count * phase))
         return (above / np.where(at_pole, np.cos(phase), count * sine)).astype(k.dtype)
 
-    def lattice_sites(self) -> Array | None:
-        """(n,) the pixels' places 0, 1, ... on a regular grid in v, if they all have the same window."""
-        if self.matrix is not None or self.rebinned or len(self.velocity) < 2 or np.ptp(self.sigma) > 0:
-            return None
-        offsets = self.velocity - self.velocity[0]
-        sites = np.rint(offsets / self.width.mean()).astype(int)
-        regular = np.abs(offsets - sites * offsets[-1] / sites[-1]).max() < LATTICE_TOLERANCE
-        return sites if regular else None
-
     def _rolls_off(self, k: float) -> bool:
         return bool(k * self.native_width.max() > ROLL_OFF - 3.5 * ROLL_OFF_WIDTH)
 
@@ -94,6 +86,11 @@ class PixelWindows:
         if self.matrix is not None:
             return np.where(k * self.native_width.min() < np.pi, 1.0, 0.0)
         return np.exp(-((k * self.sigma.min()) ** 2)) / np.maximum(1, k * self.top_hat.min() / 2) ** 2
+
+
+def roll_off(phase: Array) -> Array:
+    """How the window of a resolution matrix fades, for phases kT."""
+    return erfc(np.minimum((phase - ROLL_OFF) / ROLL_OFF_WIDTH, 5)) / 2
 
 
 def turn(phase: Array) -> Array:

@@ -5,24 +5,30 @@ from functools import lru_cache
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.grid import WINDOW_MARGIN, Grid, Interpolator
 from lyapx.maths.estimator.pixel_windows import PixelWindows, turn
-from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.units import Array
 
 
 @lru_cache(maxsize=64)
-def _taper(interpolator: Interpolator, length: int, dtype: type) -> tuple[Array, Array]:
-    """The frequencies (radians per cell) of `length` cells that the kernel passes, and its transform."""
+def _synthesis(interpolator: Interpolator, width: int, dtype: type) -> tuple[Array, Array]:
+    """The frequencies (f,) in radians per cell that the kernel passes, and a matrix (2 f, width).
+
+    It takes a window's real and imaginary parts, in turn, to that window convolved with the kernel.
+    """
+    period = width + 4
     stop = 1 - 0.5 / interpolator.oversampling
-    frequency = 2 * np.pi / length * np.arange(min(int(stop * length) + 3, length))
-    return frequency.astype(dtype), interpolator.transform(frequency).astype(dtype)
+    frequency = 2 * np.pi / period * np.arange(int(stop * period) + 3)
+    amplitude = np.where(frequency > 0, 2, 1) * interpolator.transform(frequency) / period
+    phase = np.outer(frequency, np.arange(width))
+    waves = np.stack([np.cos(phase), np.sin(phase)], axis=1) * amplitude[:, None, None]
+    return frequency.astype(dtype), waves.reshape(-1, width).astype(dtype)
 
 
-def response(windows: PixelWindows, grid: Grid, dtype: type) -> Stencil:
+def response(windows: PixelWindows, grid: Grid, dtype: type) -> tuple[Array, Array]:
     """R (pixels, cells): each pixel's window, convolved with the grid's interpolation kernel.
 
+    Row i of R is values[i] from the cell starts[i] on, and the two are returned.
     It is built in Fourier space, because a Gaussian sampled on a grid as coarse as σ would alias.
     """
     interpolation = grid.interpolator.half_width * grid.step
@@ -31,14 +37,10 @@ def response(windows: PixelWindows, grid: Grid, dtype: type) -> Stencil:
     if reach > interpolation + WINDOW_MARGIN:
         raise LyapxError(f"a pixel's window reaches {reach:.0f} km/s: is the resolution a σ in km/s?")
     width = 2 * int(np.ceil(reach / grid.step))
-    length = -(-(width + 4) // 16) * 16
     position = (windows.velocity - grid.origin) / grid.step
     starts = np.floor(position).astype(int) + 1 - width // 2
 
-    frequency, taper = _taper(grid.interpolator, length, dtype)
-    shift = turn(np.outer((starts - position).astype(dtype), frequency))
-    spectrum = np.conj(windows(frequency / grid.step)) * taper * shift
-    # Sampling on the cells folds what lies beyond their Nyquist frequency back below it.
-    folded = spectrum[:, : length // 2 + 1]
-    folded[:, length + 1 - len(frequency) :] += np.conj(spectrum[:, : length // 2 - 1 : -1])
-    return Stencil(fourier.backward_rows(folded)[:, :width], starts)
+    frequency, synthesis = _synthesis(grid.interpolator, width, dtype)
+    spectrum = turn(np.outer((position - starts).astype(dtype), frequency))
+    spectrum *= windows(frequency / grid.step)
+    return spectrum.view(dtype) @ synthesis, starts

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import get_lapack_funcs
 
 from lyapx.maths.estimator.grid import Level
@@ -34,6 +35,17 @@ def coarsening(level: Level, start: int, size: int, dtype: np.dtype) -> tuple[in
     starts = (first + np.arange(int(count))) * level.factor - level.margin - start
     taps = np.broadcast_to(level.taps.astype(dtype), (len(starts), len(level.taps)))
     return int(first), Stencil(taps, starts).within(size)
+
+
+def coarser_data(level: Level, start: int, data: Array) -> Array:
+    """Dᵗ u (coarse cells, R), for u (c, R) on the fine cells from `start`. It spares making D."""
+    first, count = level.extent(np.array(start), np.array(len(data)))
+    before = int(start + level.margin - first * level.factor)
+    padded = np.zeros(((count - 1) * level.factor + len(level.taps), data.shape[1]), data.dtype)
+    padded[before : before + len(data)] = data
+    return sliding_window_view(padded, len(level.taps), axis=0)[:: level.factor] @ level.taps.astype(
+        data.dtype
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,11 +25,6 @@ OVERHANG = 6
 FRAME_CACHE_BYTES = 600e6
 
 
-def frame_quantum(n_forests: int) -> float:
-    """In km/s. A few forests do not repay the making of many frames, so they share looser ones."""
-    return FRAME_QUANTUM * (1 if n_forests > 1000 else 2 if n_forests > 200 else 4)
-
-
 def principal_columns(matrix: Array, tolerance: float) -> Array:
     """(n, r) the fewest left singular vectors that hold a matrix (n, m) to this fraction of its norm."""
     if matrix.shape[1] < matrix.shape[0]:
@@ -137,9 +132,9 @@ class Frame:
 class Frames:
     """Makes frames on demand, and keeps those used most. A forest's frame depends on that forest alone."""
 
-    def __init__(self, basis: Basis, accuracy: Accuracy, n_forests: int) -> None:
+    def __init__(self, basis: Basis, accuracy: Accuracy) -> None:
         self.basis, self.accuracy = basis, accuracy
-        self.quantum = max(8, round(frame_quantum(n_forests) / basis.ladder.grid.step))
+        self.quantum = max(8, round(FRAME_QUANTUM / basis.ladder.grid.step))
         self.overhang = OVERHANG * accuracy.whole_gradient
         self._frames: dict[tuple[int, int, int], Frame] = {}
         self._uses: Counter[tuple[int, int, int]] = Counter()

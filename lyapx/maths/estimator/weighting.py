@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, orth, qr, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.ndimage import gaussian_filter1d
 
 from lyapx.errors import LyapxError
@@ -13,9 +13,9 @@ from lyapx.maths.estimator.fiducial import FiducialSignal, checked_power
 from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.estimator.pixel_windows import PixelWindows
 from lyapx.maths.estimator.response import response
-from lyapx.maths.estimator.spectra import coarsening, pack
-from lyapx.maths.estimator.stencil import Stencil
+from lyapx.maths.estimator.spectra import coarsening, coarser_data, pack
 from lyapx.maths.estimator.storage import matrix_names
+from lyapx.maths.estimator.whitening import Whitening
 from lyapx.maths.forest import Forest
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import Array
@@ -26,7 +26,6 @@ NOISE_FLOOR = 1e-7
 SINGLE_PRECISION_NOISE = 1e-3
 # The wavenumbers (s/km) at which the fiducial power may be cut. Forests that pick the same one share S.
 K_CUTS = 0.1 * 2.0 ** (np.arange(-6, 9) / 2)
-STRIP = 112
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,66 +66,67 @@ class Weighting:
 
     def __call__(self, forest: Forest, *, keep_matrix: bool = True) -> WeightedForest:
         """Weight one forest. With local weights, its W is dropped unless `keep_matrix`."""
-        ladder = self.basis.ladder
+        ladder, usable = self.basis.ladder, forest.usable
         windows = PixelWindows(forest)
-        true_noise = np.minimum(forest.noise[forest.usable], 1e20)
+        true_noise = np.minimum(forest.noise[usable], 1e20)
         noise = np.maximum(self._smoothed(forest) if self.noise_smoothing else true_noise, NOISE_FLOOR)
         dtype = ladder.dtype if noise.min() > SINGLE_PRECISION_NOISE else np.float64
-        factor = self._cholesky(forest, windows, noise, dtype)
-        pixel_response = response(windows, ladder.grid, dtype)
-
         templates, delta = _templates_and_residual(forest, noise)
-        white, weight = _whiten(factor, pixel_response)
-        upper = solve_triangular(
-            factor, np.c_[templates, delta].astype(dtype), lower=True, check_finite=False
-        )
-        nuisance = qr(upper[:, : templates.shape[1]], mode="economic", check_finite=False)[0]
-        white_data = upper[:, templates.shape[1] :]
-        # Infinite prior variance projects the whitened templates out.
-        overlap = white.T @ nuisance
-        data = white.T @ white_data - overlap @ (nuisance.T @ white_data)
-        weight -= np.dot(overlap, overlap.T.copy())
+        values, starts = response(windows, ladder.grid, dtype)
 
+        system = Whitening(np.c_[templates, delta], values, starts - starts[0])
+        self._fiducial(windows, noise, dtype).fill_covariance(system.matrix, windows)
+        if not system.solve(noise):
+            raise LyapxError(
+                f"the covariance of forest {forest.id} is not positive definite: "
+                "is the fiducial P1D smooth in z and k?"
+            )
+
+        # Infinite prior variance projects the whitened templates out.
+        white, n_templates = system.response, templates.shape[1]
+        nuisance = _orthonormal(system.vectors[:, :n_templates])
+        residual = system.vectors[:, n_templates:] - nuisance @ (nuisance.T @ system.vectors[:, n_templates:])
+        overlap, data = np.hsplit(white.T @ np.c_[nuisance, residual], [n_templates])
+        weight = system.gram(less=overlap)
+
+        start, size = int(starts[0]), len(weight)
         noise_bias = np.zeros(self.basis.bands.shape)
         if not np.array_equal(noise, true_noise):
-            gain = solve_triangular(factor, white - nuisance @ overlap.T, trans="T", lower=True)
+            gain = solve_triangular(system.factor, white - nuisance @ overlap.T, check_finite=False)
             excess = gain.T @ (gain * (true_noise - noise).astype(dtype)[:, None])
-            noise_bias = self.basis.traces(excess, pixel_response.columns)
-        weight, data = weight.astype(ladder.dtype, copy=False), data.astype(ladder.dtype, copy=False)
-        arrays = self._arrays(pixel_response.offset, weight, data, keep_matrix=keep_matrix)
-        residual = white_data - nuisance @ (nuisance.T @ white_data)
+            noise_bias = self.basis.traces(excess, slice(start, start + size))
+
+        weight, data = weight.astype(ladder.dtype, copy=False), data.astype(ladder.dtype)
+        arrays = self._arrays(start, weight, data, keep_matrix=keep_matrix)
         chi2 = np.sum(residual.astype(float) ** 2, axis=0).max()
         # Templates beyond the first two are taken to be narrow, like sky lines.
-        n_terms = min(templates.shape[1], 2 if forest.continuum_order is None else forest.continuum_order + 3)
+        n_terms = min(n_templates, 2 if forest.continuum_order is None else forest.continuum_order + 3)
         return WeightedForest(
-            start=pixel_response.offset,
-            size=len(weight),
+            start=start,
+            size=size,
             arrays=arrays | {"noise_bias": noise_bias[None]},
             z_weight=self._z_weight(windows, noise),
             n_terms=n_terms,
-            reduced_chi2=chi2 / max(len(noise) - templates.shape[1], 1),
+            reduced_chi2=chi2 / max(len(noise) - n_templates, 1),
         )
 
     def _arrays(self, start: int, weight: Array, data: Array, *, keep_matrix: bool) -> dict[str, Array]:
         """What is stored of W (c, c) and u (c, R). On a coarser level they are Dᵗ W D and Dᵗ u."""
-        coarser = [
-            coarsening(level, start, len(weight), weight.dtype)[1] for level in self.basis.ladder.levels[1:]
-        ]
-        data_by_level = [data, *(stencil.times(data) for stencil in coarser)]
+        coarser, size = self.basis.ladder.levels[1:], len(weight)
+        data_by_level = [data, *(coarser_data(level, start, data) for level in coarser)]
         if self._segments is None:
-            weights = [weight, *(stencil.sandwich(weight) for stencil in coarser)]
+            stencils = (coarsening(level, start, size, weight.dtype)[1] for level in coarser)
+            weights = [weight, *(stencil.sandwich(weight) for stencil in stencils)]
             arrays: dict[str, Array] = {}
             for level, values in enumerate(zip(map(pack, weights), data_by_level, strict=True)):
                 arrays.update(zip(matrix_names(level), values, strict=True))
             return arrays
         parts = [*data_by_level, self._segments.local_weights(weight, start)]
         whole = (pack(weight), data) if keep_matrix else (np.zeros(0, weight.dtype), data[:0])
-        cells = slice(start, start + len(weight))
+        cells, n_k = slice(start, start + size), len(self.basis.bands.k_par)
         return {
             "compact": np.concatenate(parts, axis=None),
-            "trace": self.basis.signal.inner_products(len(self.basis.bands.k_par), cells, cells, weight)[
-                None
-            ],
+            "trace": self.basis.signal.inner_products(n_k, cells, cells, weight)[None],
             **dict(zip(matrix_names(0), whole, strict=True)),
         }
 
@@ -153,18 +153,6 @@ class Weighting:
             )
         return self._signals[k_cut, dtype]
 
-    def _cholesky(self, forest: Forest, windows: PixelWindows, noise: Array, dtype: type) -> Array:
-        """L, lower triangular with L Lᵗ = C."""
-        covariance = self._fiducial(windows, noise, dtype).covariance(windows)
-        covariance.ravel("F")[:: len(noise) + 1] += noise
-        factor, failure = get_lapack_funcs("potrf", (covariance,))(covariance, lower=True, overwrite_a=True)
-        if failure:
-            raise LyapxError(
-                f"the covariance of forest {forest.id} is not positive definite: "
-                "is the fiducial P1D smooth in z and k?"
-            )
-        return factor
-
     def _z_weight(self, windows: PixelWindows, noise: Array) -> Array:
         nodes = self.basis.bands.velocity
         power = np.interp(windows.velocity, nodes, self._large_scale_power) + noise * windows.width
@@ -188,20 +176,14 @@ def _templates_and_residual(forest: Forest, noise: Array) -> tuple[Array, Array]
     shapes = shapes[:, np.any(shapes != 0, axis=0)] / scale
     delta = np.atleast_2d(forest.delta)[:, usable].T / scale
     if shapes.size:
-        shapes = orth(shapes / np.linalg.norm(shapes, axis=0), rcond=1e-9)
+        vectors, values, _ = np.linalg.svd(shapes / np.linalg.norm(shapes, axis=0), full_matrices=False)
+        shapes = vectors[:, values > 1e-9 * values[0]]
     return shapes * scale, (delta - shapes @ (shapes.T @ delta)) * scale
 
 
-def _whiten(factor: Array, pixel_response: Stencil) -> tuple[Array, Array]:
-    """X = L⁻¹ R and Xᵗ X. Like R, X is zero above a staircase, so each strip of columns starts lower."""
-    solve = get_blas_funcs("trsm", (factor,))
-    white: Array = np.zeros(pixel_response.dense.shape, factor.dtype)
-    gram = np.empty((white.shape[1],) * 2, factor.dtype)
-    for left in range(0, len(gram), STRIP):
-        top = next(rows.start for rows, columns in pixel_response.blocks if columns.stop > left)
-        strip = slice(left, left + STRIP)
-        block = pixel_response.dense[top:, strip].T
-        white[top:, strip] = solve(1.0, factor[top:, top:], block, side=1, lower=1, trans_a=1).T
-        np.matmul(white[top:, strip].T, white[top:, : strip.stop], out=gram[strip, : strip.stop])
-        gram[:left, strip] = gram[strip, :left].T
-    return white, gram
+def _orthonormal(columns: Array) -> Array:
+    """(n, r) orthonormal columns that span independent ones. Their few products are taken in float64."""
+    if not columns.size:
+        return columns
+    wide = columns.astype(float)
+    return (wide @ np.linalg.inv(np.linalg.cholesky(wide.T @ wide)).T).astype(columns.dtype)

@@ -81,7 +81,6 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
             self.binning,
             self.catalogue,
             row_level=np.zeros(len(self.binning.theta_edges), int),
-            n_forests=len(self.drawn),
         )
 
     @cached_property
