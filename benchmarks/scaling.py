@@ -7,6 +7,7 @@ given, for one forest in each stage and for the start of one rank.
 """
 
 import argparse
+from itertools import pairwise
 
 import healpy
 import numpy as np
@@ -14,17 +15,20 @@ import numpy as np
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.accuracy import PRESETS
-from lyapx.maths.estimator.geometry import PairFinder
+from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.binning import Binning
+from lyapx.maths.estimator.catalogue import Catalogue
+from lyapx.maths.estimator.estimator import Estimator
 from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.sums import Binning
+from lyapx.maths.estimator.local.sample import SAMPLE_FRACTION
+from lyapx.maths.estimator.storage import Storage
+from lyapx.maths.estimator.survey import estimator_for
 from lyapx.maths.units import LYMAN_ALPHA, Array, velocity_of_wavelength
-from lyapx.stages.pairing import Pairing, deal
+from lyapx.stages.halo import deal
 from lyapx.stages.project import forest_costs
 from lyapx.stages.world import World
 
 N_FORESTS = 820_000
-# A tile's cost is scaled up from this many of its forests.
-OWNERS_PER_TILE = 12
 
 
 def footprint(rng: np.random.Generator) -> Array:
@@ -38,25 +42,16 @@ def footprint(rng: np.random.Generator) -> Array:
     return vectors[sky.sky_order(vectors)]
 
 
-def survey_tiles(
-    pairing: Pairing, edges: Array, rng: np.random.Generator
-) -> tuple[Array, list[dict[int, int]]]:
-    """The cost of each tile, and the bytes that it needs from each other tile."""
-    costs, needs, ladder = [], [], pairing.ladder
-    for first, last in zip(edges, edges[1:], strict=False):
+def survey_tiles(estimator: Estimator, edges: Array) -> tuple[Array, list[dict[int, int]]]:
+    """The cost of each tile, and at most how many bytes it needs from each other tile."""
+    costs, needs = [], []
+    nbytes = estimator.storage.nbytes(estimator.catalogue.rows, ["compact"])
+    for first, last in pairwise(edges):
         rows = np.arange(first, last)
-        sample = np.sort(rng.permutation(rows)[:OWNERS_PER_TILE])
-        costs.append(pairing.cost(sample, pairing.finder.owned_by(sample)) * len(rows) / len(sample))
-        # An upper bound: every forest within reach of a level's widest θ bin.
-        need: dict[int, int] = {}
-        levels = pairing.binning.levels(ladder)[1:]
-        for level in np.unique(levels):
-            near = pairing.finder.candidates(rows, PAPER_THETA[1:][levels == level].max())
-            nbytes = ladder.stored_bytes(pairing.size[near], 1, level)
-            homes, which = np.unique(np.searchsorted(edges, near, "right") - 1, return_inverse=True)
-            for home, total in zip(homes, np.bincount(which, nbytes), strict=True):
-                need[home] = need.get(home, 0) + int(total)
-        needs.append(need)
+        costs.append(estimator.cost(rows))
+        near = estimator.neighbourhood(rows)
+        homes, which = np.unique(np.searchsorted(edges, near, "right") - 1, return_inverse=True)
+        needs.append(dict(zip(homes.tolist(), np.bincount(which, nbytes[near]).tolist(), strict=True)))
     return np.array(costs), needs
 
 
@@ -92,7 +87,7 @@ def report(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", nargs=3, type=float, default=[0.03, 0.1, 20])
+    parser.add_argument("--seconds", nargs=3, type=float, default=[0.008, 0.003, 30])
     seconds, rng = parser.parse_args().seconds, np.random.default_rng(1)
     vectors, bands = footprint(rng), Bands(PAPER_Z, PAPER_K_PAR)
     stretch = 1 + np.minimum(2.1 + rng.exponential(0.45, N_FORESTS), 3.5)
@@ -102,13 +97,29 @@ def main() -> None:
     )
     start, end = velocity_of_wavelength([first, last])
     ladder = GridLadder.of(bands, PRESETS["default"])
-    cells, rows = ladder.cells_for(end - start), np.arange(N_FORESTS)
-    nbytes = ladder.stored_bytes(cells, 1)
+    rows, cell = np.arange(N_FORESTS), ((start - ladder.grid.origin) / ladder.grid.step).astype(int)
+    is_drawn = rng.random(N_FORESTS) < SAMPLE_FRACTION
+    storage = Storage(
+        ladder, cell, ladder.cells_for(end - start), has_matrix=is_drawn, n_realisations=1, is_local=True
+    )
+    catalogue = Catalogue(
+        vectors=vectors,
+        quasar=rows,
+        plates=np.zeros((N_FORESTS, 0), int),
+        z_quasar=stretch - 1,
+        extent=np.c_[start, end],
+        z_weight=np.ones((N_FORESTS, len(bands.z))),
+        n_terms=np.full(N_FORESTS, 2),
+        sample_weight=is_drawn / SAMPLE_FRACTION,
+        storage=storage,
+        rows=rows,
+    )
+    nbytes = storage.nbytes(rows)
     edges = sky.tile_edges(vectors, nbytes, None)
     print(f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB")
-    finder = PairFinder(vectors, start, end, rows, np.zeros((N_FORESTS, 0), int), PAPER_THETA, rows)
     binning = Binning.of(bands, PAPER_THETA, limit_k=True, pixel_width=60.0)
-    costs, needs = survey_tiles(Pairing(finder, binning, ladder, cells, 1), edges, rng)
+    estimator = estimator_for(Basis(ladder, []), PRESETS["default"], binning, catalogue)
+    costs, needs = survey_tiles(estimator, edges)
     for n_ranks in (128, 1024):
         report(
             n_ranks, np.add.reduceat(forest_costs((last - first) / 0.8), edges[:-1]), costs, needs, seconds

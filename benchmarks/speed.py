@@ -1,12 +1,14 @@
 """CPU time, memory and disk on the paper's bins, beside the yardstick and picca's pair counting.
 
-    python benchmarks/speed.py WORK [--picca ENV/bin/picca_cf.py] [--only boss ranks ...]
+    python benchmarks/speed.py WORK [--picca ENV/bin/picca_cf.py] [--small DELTAS] [--only boss ranks ...]
 
-Each part prints its figures as it ends. All parts take about an hour, and need 8 GB in WORK.
+Each part prints its figures as it ends. The default parts take 25 minutes and 3 GB in WORK. The part `full`,
+all of BOSS, takes 30 minutes and 8 GB more. The machine must be otherwise idle.
 """
 
 import argparse
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,17 +18,27 @@ import numpy as np
 from harness import Timing, disk_bytes, timed
 from scipy.spatial import KDTree
 
+from lyapx.files.hdf5 import read_header
 from lyapx.files.spectra import read_index
 from lyapx.maths.estimator.geometry import chord, unit_vectors
 from lyapx.maths.theory.cosmology import Cosmology
 
 MOCKS = {
-    "boss": "survey = boss\nforests = 3000",
-    "small": "survey = boss\nforests = 1000",
+    "boss": "survey = boss\nforests = 6000",
     "desi": "survey = desi\nforests = 6000",
     "matrices": "survey = desi\nforests = 6000\nresolution_matrix = yes",
+    "coarse": "survey = desi\nforests = 6000\npixel = 2.4\nnoise = 0.7",
+    "full": "survey = boss\nforests = 134386",
+    "tenth": "survey = boss\nforests = 13439",
 }
-PICCA_FORESTS = 200
+# How many forests picca is timed on, by the number of pixels in a bin.
+PICCA_FORESTS = {1: 200, 3: 600}
+# Other bins, as settings. The last are those of configs/paper_bao.ini.
+OTHER_BINS = {
+    "k_par_limit = none": ["bins.k_par_limit=none"],
+    "100 θ bins": ["bins.theta=0 log(0.0002, 0.0667, 100)"],
+    "24 fine k∥ nodes": ["bins.k_par=linear(0, 0.003, 21) 0.0037 0.0045 0.0055"],
+}
 
 
 def lyapx(command: str, *arguments: object) -> list[object]:
@@ -46,10 +58,10 @@ class Case:
             timed(lyapx("mock", draft), self.folder / "mock.log")
             draft.rename(self.config)
         lengths = []
-        for path in sorted(self.deltas.glob("*.fits")):
+        for path in sorted(self.deltas.glob("*.fits"))[:8]:
             with fitsio.FITS(path) as file:
                 lengths += [np.count_nonzero(table["IVAR"][:]) for table in file[1:]]
-        self.n_forests, self.pixels = len(lengths), np.mean(lengths)
+        self.n_forests, self.pixels = int(re.findall(r"forests = (\d+)", MOCKS[name])[0]), np.mean(lengths)
         # The yardstick is the mean over the survey's own sizes.
         self.sizes = np.quantile(lengths, (np.arange(6) + 0.5) / 6).astype(int).tolist()
 
@@ -60,46 +72,48 @@ class Case:
     def yardsticks(self, timing: Timing) -> float:
         return timing.cpu / self.n_forests / timing.yardstick
 
-    def report(self, label: str, *timings: Timing) -> None:
-        parts = " + ".join(f"{self.yardsticks(timing):.2f}" for timing in timings)
-        seconds = sum(timing.cpu for timing in timings) / self.n_forests
+    def measure(self, label: str, *options: object) -> Timing:
+        """Time project + correlate as one command, and print that with the disk of all three stages."""
+        shutil.rmtree(self.out, ignore_errors=True)
+        self.decompose = self.run("decompose", *options, sampled=False)
+        timing = self.run("project,correlate", *options)
+        seconds = read_header(self.out / "px.h5").timings
+        megabytes = disk_bytes(self.out) / self.n_forests / 1e6
         print(
-            f"{self.name}, {label}: {parts} = {sum(map(self.yardsticks, timings)):.2f} yardsticks of "
-            f"{1e3 * timings[-1].yardstick:.1f} ms; {1e3 * seconds:.0f} ms "
-            f"per forest; {max(timing.memory for timing in timings) / 1e9:.2f} GB"
+            f"{self.name}, {label}: {self.yardsticks(timing):.2f} yardsticks of {1e3 * timing.yardstick:.1f} "
+            f"ms; {1e3 * timing.cpu / self.n_forests:.1f} ms and {megabytes:.4f} MB for each forest; "
+            f"{timing.cpu / 60:.1f} CPU minutes; {timing.memory / 1e9:.2f} GB; "
+            f"project is {seconds['project'] / (seconds['project'] + seconds['correlate']):.0%} of the time"
         )
+        return timing
 
 
 def main_run(case: Case, picca: Path | None) -> None:
     """The four stages, the forecast of --dry-run, and picca on the same files."""
-    decompose, project, correlate = (case.run(stage) for stage in ("decompose", "project", "correlate"))
-    case.report("project + correlate", project, correlate)
-    disk, convert = disk_bytes(case.out), case.run("convert")
-    print(
-        f"  {case.n_forests} forests of {case.pixels:.0f} pixels, {disk / case.n_forests / 1e6:.3f} MB each"
-    )
-    print(f"  decompose {decompose.cpu:.1f} CPU s, convert {convert.cpu:.1f} CPU s")
+    timing, disk = case.measure("the paper's bins"), disk_bytes(case.out)
+    print(f"  {case.n_forests} forests of {case.pixels:.0f} pixels; decompose {case.decompose.cpu:.1f} CPU s")
+    if case.name not in ("boss", "desi"):
+        return
+    print(f"  convert {case.run('convert', sampled=False).cpu:.1f} CPU s")
     text = subprocess.run(
         lyapx("run", case.config, "--dry-run"), capture_output=True, text=True, check=True
     ).stdout
     cpu, gigabytes, memory = map(float, re.findall(r"total +(\S+) +(\S+)\nMemory: (\S+)", text)[0])
-    stages = decompose, project, correlate
     print(
-        f"  --dry-run over measured: CPU {cpu / sum(stage.cpu for stage in stages):.2f}, memory "
-        f"{1e9 * memory / max(stage.memory for stage in stages):.2f}, disk {1e9 * gigabytes / disk:.2f}"
+        f"  --dry-run over measured: CPU {cpu / (case.decompose.cpu + timing.cpu):.2f}, memory "
+        f"{1e9 * memory / timing.memory:.2f}, disk {1e9 * gigabytes / disk:.2f}"
     )
-    if picca is not None and case.name != "matrices":
-        for rebin in (1, 3):
-            theirs = picca_yardsticks(case, picca, rebin)
-            ratio = theirs / (case.yardsticks(project) + case.yardsticks(correlate))
-            print(f"  picca_cf, {rebin} pixel(s) in a bin: {theirs:.1f} yardsticks, {ratio:.2f} times ours")
+    for rebin in PICCA_FORESTS if picca else ():
+        theirs = picca_yardsticks(case, picca, rebin)
+        ratio = theirs / case.yardsticks(timing)
+        print(f"  picca_cf, {rebin} pixel(s) in a bin: {theirs:.1f} yardsticks, {ratio:.2f} times ours")
 
 
 def write_for_picca(source: Path, target: Path, rebin: int) -> list[fitsio.FITSHDR]:
     """The first forests of a file, with the CONT column that picca_cf needs, and `rebin` pixels in a bin."""
     headers = []
     with fitsio.FITS(source) as old, fitsio.FITS(target, "rw", clobber=True) as new:
-        for table in old[1 : PICCA_FORESTS + 1]:
+        for table in old[1 : PICCA_FORESTS[rebin] + 1]:
             rows = table.read()
             rows = rows[: len(rows) // rebin * rebin]
             names = {"LOGLAM", "LAMBDA", "DELTA", "WEIGHT"} & set(rows.dtype.names)
@@ -135,40 +149,58 @@ def picca_yardsticks(case: Case, picca: Path, rebin: int) -> float:
     return per_pair * all_pairs / case.n_forests / whole.yardstick
 
 
-def unlimited(work: Path) -> None:
-    """All k∥ bands at all angles."""
-    case = Case(work, "small")
-    case.run("decompose")
-    settings = "--set", "bins.k_par_limit=none"
-    case.report("k_par_limit = none", case.run("project"), case.run("correlate", *settings))
+def other_bins(work: Path) -> None:
+    """What the bins cost."""
+    case = Case(work, "boss")
+    for label, settings in OTHER_BINS.items():
+        case.measure(label, *(f"--set={setting}" for setting in settings))
 
 
 def two_ranks(work: Path) -> None:
-    """Wall time on two ranks against one. The machine must be otherwise idle."""
-    case = Case(work, "boss")
-    (case.out / "p3d.h5").unlink(missing_ok=True)
-    case.run("decompose")
-    one, two = case.run("project,correlate"), case.run("project,correlate", "-n", 2, sampled=False)
-    case.report(f"one command, {disk_bytes(case.out) / case.n_forests / 1e6:.3f} MB each", one)
+    """Wall time on two ranks against one."""
+    case = Case(work, "tenth")
+    one = case.measure("one rank")
+    two = case.run("project,correlate", "-n", 2, sampled=False)
     print(
         f"  {one.wall:.0f} s on one rank, {two.wall:.0f} s on two: {one.wall / two.wall:.2f} times as fast. "
         f"CPU {one.cpu:.0f} and {two.cpu:.0f} s"
     )
 
 
+def full_survey(work: Path) -> None:
+    """All of BOSS on two ranks, and the memory of a rank against that for a tenth of the area."""
+    tenth, full = (Case(work, name).measure("two ranks", "-n", 2) for name in ("tenth", "full"))
+    print(f"  memory of a rank: {full.memory / tenth.memory:.2f} times that for a tenth of the area")
+
+
+def small_run(work: Path, deltas: Path) -> None:
+    """lyapx-run and lyapx-fit with the default bins, the second time that they are used."""
+    config = work / "small.ini"
+    config.write_text(f'[input]\ndeltas = "{deltas.absolute()}"\n[output]\ndirectory = small\n')
+    for _ in range(2):
+        shutil.rmtree(work / "small", ignore_errors=True)
+        run, fit = (timed(lyapx(command, config), work / "small.log") for command in ("run", "fit"))
+    print(f"{deltas.name}: lyapx-run {run.cpu:.1f} + lyapx-fit {fit.cpu:.1f} = {run.cpu + fit.cpu:.1f} CPU s")
+
+
 def main() -> None:
-    parts = ["boss", "desi", "matrices", "none", "ranks"]
+    surveys = ["boss", "desi", "matrices", "coarse"]
+    others = {"bins": other_bins, "ranks": two_ranks, "full": full_survey}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument("--picca", type=Path, help="picca_cf.py, in an environment of its own")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--small", type=Path, help="delta files of a few dozen forests, to time start-up on")
+    parser.add_argument("--only", nargs="*", choices=[*surveys, *others], default=[*surveys, "bins", "ranks"])
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
+    args.work.mkdir(parents=True, exist_ok=True)
+    if args.small:
+        small_run(args.work, args.small)
     for part in args.only:
-        if part in MOCKS:
+        if part in surveys:
             main_run(Case(args.work, part), args.picca)
         else:
-            (unlimited if part == "none" else two_ranks)(args.work)
+            others[part](args.work)
 
 
 if __name__ == "__main__":

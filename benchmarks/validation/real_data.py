@@ -42,7 +42,7 @@ FOLDERS = {
     "desi_image": ["input.resolution=45"],
     "desi_p1d": [],
     "desi_mock": ["input.resolution=45"],
-    "raw_mock": [],
+    "raw_mock": ["weights.continuum_order=1"],
     "white_noise": ["input.resolution=0"],
 }
 K_RANGES = ((0.001, 0.005), (0.005, 0.01), (0.01, 0.018))

@@ -1,12 +1,14 @@
 """What every command shares: its arguments, its log, and turning a failure into an exit code."""
 
 import argparse
+import ctypes
 import logging
 import os
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -53,6 +55,7 @@ def execute(action: Callable[[World], object], *, parallel: bool = False) -> int
     if not parallel and launched_rank():
         return 0
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    _keep_freed_memory()
     try:
         world = connect() if parallel else World()
     except LyapxError as error:
@@ -70,6 +73,15 @@ def execute(action: Callable[[World], object], *, parallel: bool = False) -> int
         _stop(failures, _describe(error))
         return 130 if isinstance(error, KeyboardInterrupt) else 1
     return 0
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each freed matrix to the system, which would clear new pages for the next."""
+    trim_threshold, mmap_threshold = -1, -3  # The options' numbers in malloc.h.
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 * 2**20)
+        mallopt(trim_threshold, 64 * 2**20)
 
 
 def _start_log(world: World) -> None:

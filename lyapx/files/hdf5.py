@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from lyapx.errors import LyapxError
 from lyapx.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL_SUFFIX = ".lyapx-partial"
 
 _TEXT_FIELDS = ("config", "blinding", "created", "source")

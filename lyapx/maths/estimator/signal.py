@@ -1,6 +1,6 @@
 """The derivatives S_α of the signal covariance, on a grid."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -32,11 +32,20 @@ def surviving_fraction(bands: Bands, k: int, length: float, n_terms: int) -> flo
     """
     if bands.k_reach(k + 1) * length > 100:
         return 1.0
-    x, weights = np.polynomial.legendre.leggauss(64)
-    matrix = band_correlations(bands.k_par, length / 2 * np.subtract.outer(x, x).ravel())[k].reshape(64, 64)
-    legendre = np.polynomial.legendre.legvander(x, 63) * np.outer(weights, np.sqrt(np.arange(64) + 0.5))
-    matrix = legendre.T @ matrix @ legendre
+    lags, legendre = _legendre_quadrature()
+    # A band's hat depends only on its neighbours.
+    first = max(k - 1, 0)
+    correlation = band_correlations(bands.k_par[first : k + 2], length / 2 * lags.ravel())[k - first]
+    matrix = legendre.T @ correlation.reshape(lags.shape) @ legendre
     return max(float(np.linalg.norm(matrix[n_terms:, n_terms:]) / np.linalg.norm(matrix)), 0.005)
+
+
+@cache
+def _legendre_quadrature(count: int = 64) -> tuple[Array, Array]:
+    """The differences (n, n) of Gauss-Legendre points, and the weights that project on unit polynomials."""
+    x, weights = np.polynomial.legendre.leggauss(count)
+    norms = np.sqrt(np.arange(count) + 0.5)
+    return np.subtract.outer(x, x), np.polynomial.legendre.legvander(x, count - 1) * np.outer(weights, norms)
 
 
 def band_limited_hats(nodes: Array, points: Array) -> Array:

@@ -1,0 +1,117 @@
+"""The Fisher matrix from local weights against the pairwise one, on mocks of patchy depth.
+
+    python benchmarks/validation/local_weights.py WORK [--only boss desi fine]
+
+The mock and its pairwise measurement take most of the time. They are kept in WORK, and reused.
+"""
+
+import argparse
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lyapx.files.models import default_flux_power
+from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
+from lyapx.maths.estimator.accuracy import PRESETS
+from lyapx.maths.estimator.local.fisher import shift_in_sigma
+from lyapx.maths.estimator.survey import measure
+from lyapx.maths.inference.prediction import predict
+from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.linalg import reciprocal, scaled_eigh
+from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, mock_forests
+from lyapx.maths.uncertainty.resampling import jackknife_error
+
+N_FORESTS = 5000
+FINE_K_PAR = np.r_[np.linspace(0, 0.003, 21), 0.0037, 0.0045, 0.0055]  # of configs/paper_bao.ini
+CASES = {"boss": (BOSS, PAPER_K_PAR), "desi": (DESI, PAPER_K_PAR), "fine": (DESI, FINE_K_PAR)}
+P1D_EXCESS = 0.2
+
+
+class PatchySurvey(InventedSurvey):
+    """The rms of ln(noise) over the sky is 0.4, in patches of 1.4°."""
+
+    def load(self, rows):
+        return [
+            replace(
+                forest, noise=forest.noise * np.exp(1.6 * np.sin(128 * forest.ra) * np.sin(128 * forest.dec))
+            )
+            for forest in super().load(rows)
+        ]
+
+
+def kept(path, make):
+    if not path.exists():
+        path.write_bytes(pickle.dumps(make()))
+    return pickle.loads(path.read_bytes())
+
+
+def variance_ratios(fisher, true_fisher):
+    """The variance of the gradient over what `fisher` claims, in each principal direction."""
+    scale, values, vectors = scaled_eigh(fisher)
+    whitening = vectors * reciprocal(scale)[:, None] / np.sqrt(values)
+    return np.linalg.eigvalsh(whitening.T @ true_fisher @ whitening)
+
+
+def report(local, pairwise, model):
+    power = predict(pairwise, model)
+    power[0] = P1D_EXCESS * pairwise.fiducial[0]
+    shifts = np.array(list(map(shift_in_sigma, local.fisher, pairwise.fisher, power)))
+    worst = 1 + np.nanargmax(shifts[1:])
+    print(f"  P1D: {shifts[0]:.3f}σ rms. Worst row of Px: {shifts[worst]:.3f}σ, {local.n_pairs[worst]} pairs")
+    print("  every row:", np.array2string(shifts, precision=3, max_line_width=200))
+    print(f"  the run's own check: {np.nanmax(local.fisher_error[1:]):.3f}σ in Px")
+
+    ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
+    p1d = P1D_EXCESS * (theirs[0] / ours[0] - 1) / (1 + P1D_EXCESS)
+    print(
+        f"  amplitude of Px {100 * (theirs[1:].sum() / ours[1:].sum() - 1):+.3f}%, of P1D {100 * p1d:+.4f}%"
+    )
+
+    ratios = np.concatenate(list(map(variance_ratios, local.fisher, pairwise.fisher)))
+    print(f"  variance of the gradient over F: mean {ratios.mean():.3f}, largest {ratios.max():.1f}")
+    both = local.inverse_fisher[1] & pairwise.inverse_fisher[1]
+    print(
+        f"  bands measured: {local.inverse_fisher[1].sum()}, and pairwise {pairwise.inverse_fisher[1].sum()}"
+    )
+    jackknife = (jackknife_error(local, model) / jackknife_error(pairwise, model)).reshape(both.shape)[both]
+    print(
+        "  jackknife errors over pairwise ones, 5 50 95%:", np.nanpercentile(jackknife, [5, 50, 95]).round(3)
+    )
+    for kind in ("gaussian", "jackknife"):
+        spectra = [Spectrum.of(Source(each, model, kind)).without_p1d() for each in (local, pairwise)]
+        found = [f"{spectrum.chi2(model) / spectrum.dof:.3f} ({spectrum.dof})" for spectrum in spectra]
+        print(f"  χ²/ν of the truth, {kind}: {found[0]}, and pairwise {found[1]}")
+
+
+def compare(case, work):
+    (recipe, k_par), model = CASES[case], default_flux_power()
+    survey = PatchySurvey(replace(recipe, forests=N_FORESTS), seed=1)
+    name = "boss" if recipe is BOSS else "desi"
+    forests = kept(work / f"{name}_forests.pickle", lambda: mock_forests(survey, model, continuum_error=0.1))
+
+    def measured(fisher):
+        accuracy = replace(PRESETS["default"], fisher=fisher)
+        return measure(forests, Bands(PAPER_Z, k_par), PAPER_THETA, accuracy=accuracy, signal=model)
+
+    print(f"{case}: {N_FORESTS} forests")
+    pairwise = kept(work / f"{case}_pairwise.pickle", lambda: measured("pairwise"))
+    report(measured("local"), pairwise, model)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path, help="a scratch folder")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    args = parser.parse_args()
+    args.work.mkdir(parents=True, exist_ok=True)
+    with threadpool_limits(1):
+        for case in args.only:
+            compare(case, args.work)
+
+
+if __name__ == "__main__":
+    main()
