@@ -1,6 +1,6 @@
 """The Fisher matrix from local weights against the pairwise one, on mocks of patchy depth.
 
-    python benchmarks/validation/local_weights.py WORK [--only boss desi fine]
+    python benchmarks/validation/local_weights.py WORK [--only boss desi fine sum]
 
 The mock and its pairwise measurement take most of the time. They are kept in WORK, and reused.
 """
@@ -16,8 +16,10 @@ from threadpoolctl import threadpool_limits
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
+from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.estimator.local.fisher import shift_in_sigma
 from lyapx.maths.estimator.survey import measure
+from lyapx.maths.inference.cross import last_bands
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
@@ -56,6 +58,14 @@ def variance_ratios(fisher, true_fisher):
     return np.linalg.eigvalsh(whitening.T @ true_fisher @ whitening)
 
 
+def jackknife_pulls(measurement, model):
+    """Over the bands of Px but the last in k∥, which absorbs the power beyond it."""
+    pulls = (measurement.power - measurement.on_nodes(predict(measurement, model))) / jackknife_error(
+        measurement, model
+    )
+    return np.sqrt(np.nanmean(np.where(last_bands(measurement), np.nan, pulls)[1:] ** 2))
+
+
 def report(local, pairwise, model):
     power = predict(pairwise, model)
     power[0] = P1D_EXCESS * pairwise.fiducial[0]
@@ -73,14 +83,11 @@ def report(local, pairwise, model):
 
     ratios = np.concatenate(list(map(variance_ratios, local.fisher, pairwise.fisher)))
     print(f"  variance of the gradient over F: mean {ratios.mean():.3f}, largest {ratios.max():.1f}")
-    both = local.inverse_fisher[1] & pairwise.inverse_fisher[1]
     print(
         f"  bands measured: {local.inverse_fisher[1].sum()}, and pairwise {pairwise.inverse_fisher[1].sum()}"
     )
-    jackknife = (jackknife_error(local, model) / jackknife_error(pairwise, model)).reshape(both.shape)[both]
-    print(
-        "  jackknife errors over pairwise ones, 5 50 95%:", np.nanpercentile(jackknife, [5, 50, 95]).round(3)
-    )
+    pulls = [jackknife_pulls(each, model) for each in (local, pairwise)]
+    print(f"  rms of (Px − truth) / error_jackknife: {pulls[0]:.3f}, and pairwise {pulls[1]:.3f}")
     for kind in ("gaussian", "jackknife"):
         spectra = [Spectrum.of(Source(each, model, kind)).without_p1d() for each in (local, pairwise)]
         found = [f"{spectrum.chi2(model) / spectrum.dof:.3f} ({spectrum.dof})" for spectrum in spectra]
@@ -102,15 +109,42 @@ def compare(case, work):
     report(measured("local"), pairwise, model)
 
 
+def coherent_part(n_surveys=16, n_forests=600):
+    """A random error keeps its size in σ when surveys are added up. A coherent one grows with the signal."""
+    model, bands = default_flux_power(), Bands(np.array([2.0, 2.2, 2.4, 2.62]), PAPER_K_PAR[:9])
+    theta = np.array([0, 0.002, 0.004, 0.012])
+    recipe = replace(BOSS, forests=n_forests, density=60, pixel=200.0, noise=0.25, z_quasar=(2.15, 2.6))
+    accuracy = replace(PRESETS["default"], longest_cell=250.0)
+    basis, fishers = decompose(bands, accuracy), []
+    for seed in range(n_surveys):
+        forests = PatchySurvey(recipe, seed).load(np.arange(n_forests))
+        both = [
+            measure(forests, bands, theta, accuracy=replace(accuracy, fisher=fisher), basis=basis)
+            for fisher in ("local", "pairwise")
+        ]
+        fishers.append([each.fisher for each in both])
+    power = predict(both[1], model)
+    power[0] = P1D_EXCESS * both[1].fiducial[0]
+    single = np.array([list(map(shift_in_sigma, *pair, power)) for pair in fishers])
+    print(f"sum: rows to θ = {theta}, in σ")
+    print(f"  one survey of {n_forests}, rms:", np.sqrt(np.mean(single**2, axis=0)).round(3))
+    print(
+        f"  the sum of {n_surveys}:", np.round(list(map(shift_in_sigma, *np.sum(fishers, axis=0), power)), 3)
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a scratch folder")
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--only", nargs="+", choices=[*CASES, "sum"], default=[*CASES, "sum"])
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):
         for case in args.only:
-            compare(case, args.work)
+            if case == "sum":
+                coherent_part()
+            else:
+                compare(case, args.work)
 
 
 if __name__ == "__main__":

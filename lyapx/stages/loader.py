@@ -57,8 +57,16 @@ class Run:
 
     def source(self, model: FluxPower | None = None) -> Source:
         """All that a likelihood is made from. `model` takes the place of the config's."""
+        measurement = self.measurement()
+        is_uniform = measurement.sky is None and not measurement.parts and measurement.n_pairs[1:].any()
+        if is_uniform and self.config.errors.covariance != "fisher":
+            log.warning(
+                "%s has no sky statistics, so its errors take the survey as uniform. They are too small if "
+                "it is patchy, a sum, or leaves out same-plate pairs: run lyapx-correlate --force",
+                self.path,
+            )
         return Source(
-            self.measurement(),
+            measurement,
             model or self.model(),
             self.config.errors.covariance,
             self.sideband(),

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +88,9 @@ def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Re
     def test_on_root() -> list[Result]:
         whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
         measured = [half for half in halves if half is not None]
+        if whole.sky is None:
+            # A run of format 1 is tested with the covariance that its fits have.
+            measured = [replace(half, sky=None) for half in measured]
         return split_test(whole, measured, config.errors.covariance, model, interleaved=test != "sky")
 
     return world.on_root(test_on_root)

@@ -36,11 +36,10 @@ def open_mpi():
 def mpich_over_tcp():
     """No rank takes another for its neighbour on the node, so all use TCP, on the loopback interface."""
     environment = {
+        "MPIR_CVAR_CH4_NETMOD": "ofi",
         "MPIR_CVAR_NOLOCAL": "1",
         "FI_PROVIDER": "tcp",
         "FI_TCP_IFACE": "lo",
-        "UCX_TLS": "tcp,self",
-        "UCX_NET_DEVICES": "lo",
     }
     return ["mpiexec"], environment, "MPICH 3 1"
 

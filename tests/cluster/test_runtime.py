@@ -188,7 +188,7 @@ def test_newer_and_foreign_files_are_refused(written):
         hdf5.read_header(written, "basis")
     with h5py.File(written, "r+") as file:
         file.attrs["format_version"] = hdf5.FORMAT_VERSION + 1
-    with pytest.raises(LyapxError, match="format version 2.*upgrade"):
+    with pytest.raises(LyapxError, match=f"format version {hdf5.FORMAT_VERSION + 1}.*upgrade"):
         hdf5.read_header(written)
     h5py.File(written, "w").close()
     with pytest.raises(LyapxError, match="not written by lyapx"):

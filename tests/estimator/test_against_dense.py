@@ -10,6 +10,7 @@ import pytest
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.local import sample
 from lyapx.maths.estimator.survey import measure
 from lyapx.maths.forest import Forest
 from lyapx.maths.linalg import reciprocal, scaled_eigh
@@ -101,6 +102,28 @@ def test_limiting_k_leaves_the_bands_that_are_kept_unchanged():
     gradient, fisher = reference().sums(forests, THETA)
     assert_matches(result, gradient * kept, fisher * kept[:, :, None] * kept[:, None, :], LIMITS["default"])
     assert np.isnan(result.power[3, :, 5:]).all() and np.isnan(result.error[3, :, 5:]).all()
+
+
+def test_with_local_weights_the_gradient_is_that_of_the_plain_equations(monkeypatch):
+    monkeypatch.setattr(sample, "CLOSE_PAIRS", 2)
+    kinds = make_forests("log") + make_forests("linear")[:2]
+    few = [replace(forest, id=i, ra=0.0011 * i**2) for i, forest in enumerate(kinds)]
+    gradient, fisher = reference().sums(few, THETA)
+    for limit_k in (False, True):
+        result = measure(
+            few,
+            BANDS,
+            THETA,
+            p1d=p1d,
+            accuracy=replace(PRESETS["default"], fisher="local"),
+            basis=basis("default"),
+            limit_k=limit_k,
+        )
+        assert result.n_pairs.tolist() == dense.pair_counts(few, THETA).tolist()
+        kept = np.array([result.bands.first(n_k) for n_k in result.n_bands])
+        assert dense.worst_errors(result.gradient, fisher, gradient * kept, fisher, 3)[0] < 0.03
+        # With every forest in the sample, the Fisher matrix of P1D is exact too.
+        assert dense.worst_errors(gradient[:1], result.fisher[:1], gradient[:1], fisher[:1], 3)[1] < 0.02
 
 
 def test_smoothed_weights_subtract_the_true_noise():

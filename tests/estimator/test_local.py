@@ -10,10 +10,12 @@ import pytest
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands
+from lyapx.maths.estimator import survey
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.estimator.local import fisher as local_fisher
 from lyapx.maths.estimator.local import sample
+from lyapx.maths.estimator.local.estimator import LARGEST_ERROR
 from lyapx.maths.estimator.local.fisher import shift_in_sigma
 from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.estimator.survey import measure, measure_realisations
@@ -85,31 +87,16 @@ def test_local_weights_are_the_sums_that_define_them():
     )
 
 
-@pytest.mark.parametrize("limit_k", [False, True])
-def test_the_gradient_is_that_of_the_plain_equations(monkeypatch, limit_k):
-    monkeypatch.setattr(sample, "CLOSE_PAIRS", 2)
-    inside = [
-        f for f in forests() if f.velocity[0] > BANDS.velocity[0] and f.velocity[-1] < BANDS.velocity[-1]
-    ]
-    few = [replace(f, ra=0.0011 * i**2, dec=0.0) for i, f in enumerate(inside[:5])]
-    gradient, fisher = dense.Dense(BANDS.z, BANDS.k_par, pd2013).sums(few, THETA)
-    result = measured(few, "local", limit_k=limit_k)
-    assert result.n_pairs.tolist() == dense.pair_counts(few, THETA).tolist()
-    kept = np.array([BANDS.first(n_k) for n_k in result.n_bands])
-    errors = dense.worst_errors(result.gradient, fisher, gradient * kept, fisher, len(BANDS.z))
-    assert errors[0] < 0.03
-    # With every forest in the sample, the Fisher matrix of P1D is exact too.
-    assert (
-        dense.worst_errors(gradient[:1], result.fisher[:1], gradient[:1], fisher[:1], len(BANDS.z))[1] < 0.02
-    )
-
-
 def test_both_methods_give_the_same_bands_and_errors(local, pairwise):
     assert (local.fisher_method, pairwise.fisher_method) == ("local", "pairwise")
     assert local.n_pairs.tolist() == pairwise.n_pairs.tolist()
     power = predict(pairwise, default_flux_power())
     power[0] = 0.2 * pairwise.fiducial[0]
-    assert max(map(shift_in_sigma, local.fisher, pairwise.fisher, power)) < 0.05
+    # The two lowest k∥ bands, whose correlations are as long as a forest, are a quarter of all bands here.
+    error = np.einsum("tab,tbc,tc->ta", local.inverse_fisher[0], pairwise.fisher - local.fisher, power)
+    shift = local.on_nodes(error) / local.error
+    assert np.sqrt(np.nanmean(shift[:, :, 2:] ** 2, axis=(1, 2))).max() < 0.05
+    assert np.sqrt(np.nanmean(shift[:, :, :2] ** 2, axis=(1, 2))).max() < 0.2
     ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
     assert abs(ours[1:].sum() / theirs[1:].sum() - 1) < 1e-3
     assert abs(0.2 * (ours[0] / theirs[0] - 1)) < 2e-4
@@ -155,10 +142,36 @@ def test_forests_that_do_not_overlap_still_get_a_variance(monkeypatch):
     assert variance_ratios(measured(pair + others, "local").fisher[1], true_fisher).max() > 30
 
 
-def test_a_run_records_its_own_error(local, pairwise):
-    assert pairwise.fisher_error is None
-    assert np.all((local.fisher_error[:3] > 0) & (local.fisher_error[:3] < 0.1))
-    assert np.isnan(local.fisher_error[-1])
+@pytest.mark.parametrize("last_z", [2.385, 2.4, 2.403])
+def test_a_hat_that_the_survey_only_just_misses_or_grazes_spoils_no_other(monkeypatch, last_z):
+    monkeypatch.setattr(sample, "CLOSE_PAIRS", 0)
+    cut = [
+        replace(f, noise=np.where(f.wavelength < 1215.67 * (1 + last_z), f.noise, np.inf)) for f in forests()
+    ]
+    local, pairwise = (measured(cut[:150], fisher) for fisher in ("local", "pairwise"))
+    power = predict(pairwise, default_flux_power())
+    assert shift_in_sigma(local.fisher[-2], pairwise.fisher[-2], power[-2]) < LARGEST_ERROR
+    assert variance_ratios(local.fisher[-2], pairwise.fisher[-2]).max() < 4
+
+
+def test_a_node_that_the_sample_misses_is_reported(monkeypatch, caplog):
+    def only_blue(candidates, *_, **__):
+        is_drawn = candidates.extent[:, 1] < BANDS.velocity[2] - 5000
+        return is_drawn.astype(float), is_drawn
+
+    monkeypatch.setattr(survey, "draw_sample", only_blue)
+    with caplog.at_level(logging.WARNING):
+        measured(forests()[:150], "local")
+    assert "next to no forest at z = 2.62," in caplog.text
+
+
+def test_a_run_records_the_error_that_local_weights_make_in_its_closest_pairs(local, pairwise, monkeypatch):
+    assert pairwise.fisher_error is None and np.isnan(local.fisher_error[-1])
+    assert local.n_pairs[1] <= sample.CLOSE_PAIRS
+    monkeypatch.setattr(sample, "CLOSE_PAIRS", 0)
+    all_local, power = measured(forests(), "local"), predict(pairwise, default_flux_power())
+    made = shift_in_sigma(all_local.fisher[1], pairwise.fisher[1], power[1])
+    assert local.fisher_error[1] == pytest.approx(made, rel=0.25)
 
 
 def test_a_run_warns_when_its_error_matters(monkeypatch, caplog):
@@ -202,7 +215,11 @@ def test_the_sample_stands_for_the_survey():
     assert abs(np.count_nonzero(weight) - 1000) < 4 * np.sqrt(1000)
     assert abs(weight.sum() - n) < 4 * np.linalg.norm(weight)
     assert weight[0] == 1, "the one forest that reaches the last z node"
-    assert has_matrix[1] and has_matrix[2] and has_matrix.sum() <= np.count_nonzero(weight) + 200
+    assert (
+        has_matrix[1]
+        and has_matrix[2]
+        and has_matrix.sum() <= np.count_nonzero(weight) + 2 * sample.CLOSE_PAIRS
+    )
 
 
 @pytest.mark.parametrize(

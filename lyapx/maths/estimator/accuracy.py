@@ -43,11 +43,15 @@ class Accuracy:
         """Whether S_α is replaced by its eigenmodes. If none were cut, they would only cost time."""
         return self.e_min > 0 or self.f_norm < 1
 
+    @property
+    def allows_local_weights(self) -> bool:
+        """They keep no W for `dk_off` to cut, and always take the gradient from the whole S_α."""
+        return self.dk_off == inf and (self.whole_gradient or not self.decomposes)
+
     def uses_local_weights(self, n_forests: int) -> bool:
         """Whether a survey of this size gets its Fisher matrix from local weights."""
         if self.fisher == "auto":
-            # The paper's cut on W needs the W of every forest.
-            return n_forests > MOST_PAIRWISE_FORESTS and self.dk_off == inf
+            return n_forests > MOST_PAIRWISE_FORESTS and self.allows_local_weights
         return self.fisher == "local"
 
 

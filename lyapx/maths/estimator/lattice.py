@@ -90,7 +90,11 @@ class LatticeSignal:
         blur_lattice(matrix, sites, taps, unblurred)
 
     def _terms(self, windows: PixelWindows, lattice: Lattice, *, margin: int) -> tuple[Array, Array]:
-        """The weight (nodes, 2 m − 1) of each node at the midpoints of m points, and its ξ (nodes, m)."""
+        """The weight (nodes, 2 m − 1) of each node at the midpoints of m points, and its ξ (nodes, m).
+
+        At a node with pixels T wide, ξ(l) = ∫₀ dk/π P1D(k) |W(k)|² cos(k l T). Folding k onto one period
+        of 2π/T makes that a discrete cosine transform.
+        """
         count = lattice.sites[-1] + 1 + 2 * margin
         first, last = windows.velocity[[0, -1]]
         low = max(np.floor(first / RANGE_QUANTUM) * RANGE_QUANTUM, min(self._ends[0], first))

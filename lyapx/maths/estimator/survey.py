@@ -36,8 +36,8 @@ def estimator_for(
     """The estimator that suits what the catalogue's forests have stored."""
     if not catalogue.storage.is_local:
         return PairwiseEstimator(basis, accuracy, binning, catalogue, **options)
-    if np.isfinite(accuracy.dk_off):
-        raise LyapxError("accuracy.dk_off cuts the W of every forest: it needs accuracy.fisher = pairwise")
+    if not accuracy.allows_local_weights:
+        raise LyapxError("accuracy.dk_off and the paper's cuts need accuracy.fisher = pairwise")
     return LocalEstimator(basis, accuracy, binning, catalogue, **options)
 
 

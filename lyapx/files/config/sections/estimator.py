@@ -149,10 +149,8 @@ class Accuracy:
     )
 
     def __post_init__(self) -> None:
-        if self.fisher == "local" and math.isfinite(self.knobs.dk_off):
-            raise ValueError(
-                "fisher = local keeps no W for dk_off to cut: set dk_off = inf, or fisher = pairwise"
-            )
+        if self.fisher == "local" and not self.knobs.allows_local_weights:
+            raise ValueError("dk_off and the paper's cuts on the gradient need fisher = pairwise, not local")
 
     @property
     def knobs(self) -> accuracy.Accuracy:

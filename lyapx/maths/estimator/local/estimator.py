@@ -20,6 +20,7 @@ from lyapx.maths.estimator.geometry import Pairs
 from lyapx.maths.estimator.local import sample as sampling
 from lyapx.maths.estimator.local.fisher import Reference, measured_bands, shift_in_sigma
 from lyapx.maths.estimator.local.sums import CompactForests, LocalSums
+from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.pairwise_sums import PairwiseSums
 from lyapx.maths.estimator.signal import BandSignal
 from lyapx.maths.estimator.storage import Fetch
@@ -33,6 +34,8 @@ from lyapx.maths.window import Window
 FOREST_COST = 5000
 # An error of the bands, in σ rms, that deserves a warning.
 LARGEST_ERROR = 0.15
+# So does a band in which the sample stands for less than this fraction of the survey.
+LEAST_SAMPLED = 0.01
 
 log = logging.getLogger("lyapx")
 
@@ -149,7 +152,8 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
 
     @cached_property
     def _row_level(self) -> Array:
-        return self.binning.levels(self.basis.ladder)
+        # The noise in P1D cancels only if uᵗ S_α u is on the grid of Tr W S_α.
+        return np.r_[0, self.binning.levels(self.basis.ladder)[1:]]
 
     def _without_close(self, pairs: Pairs) -> Pairs:
         close, kept = self.close_pairs, np.ones(len(pairs.row), bool)
@@ -223,31 +227,41 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
         of_pairs = Reference.of(window.fisher, segments.overlap(mean_weight[None], mean_weight[None]), even)
         of_forests = Reference.of(sample.own_fisher.sum(axis=0), sample.own_overlap.sum(axis=0), even)
 
-        references = [of_forests] + [of_pairs] * (len(total.overlap) - 1)
-        local = np.array(
-            [each.rescaled(overlap) for each, overlap in zip(references, total.overlap, strict=True)]
-        )
+        local = np.zeros((len(total.overlap), self.basis.bands.size, self.basis.bands.size))
+        coverage, typical = total.coverage - sample.close.coverage, self._typical_overlap(sample)
+        for row, overlap in enumerate(total.overlap):
+            measured = measured_bands(overlap, coverage[row], typical)
+            reference = of_pairs if row else of_forests
+            local[row] = reference.rescaled(overlap) * np.outer(measured, measured)
+        diagonal = np.einsum("taa->ta", local).reshape(total.overlap[:, SPREAD].shape)
+        # The regions share the diagonal as they share the spread overlap.
+        information = total.patch_information * diagonal * reciprocal(total.overlap[:, SPREAD])
+
         exact, close_gradient, close_region_gradient = sample.close.completed(self.binning, self.accuracy)
-        overlaps = zip(total.overlap + sample.close_overlap, total.coverage, strict=True)
-        measured = np.array([measured_bands(*row, self._typical_overlap(sample)) for row in overlaps])
-        fisher = (local + exact) * (measured[:, :, None] & measured[:, None, :])
-
-        # The regions share the local part of the diagonal as they share the spread overlap.
-        diagonal = np.einsum("taa->ta", local).reshape(total.overlap[:, 2].shape)
-        information = total.patch_information * diagonal * reciprocal(total.overlap[:, 2])
-        information += sample.close.patch_information * (sample.close.coverage > 0)[:, :, None]
-
+        is_local, is_close = diagonal > 0, (sample.close.coverage > 0)[:, :, None]
         error = self._pair_errors(exact, sample, of_pairs, signal)
-        error[0] = self._p1d_error(fisher[0], total, sample, even)
+        error[0] = self._p1d_error(local[0], total, sample, even)
         _report(error)
+        self._check_reach(total, sample, is_local[0])
         return Derivatives(
-            fisher=fisher,
-            gradient=total.gradient + close_gradient,
-            region_gradient=total.patch_gradient + close_region_gradient,
-            region_information=information,
+            fisher=local + exact,
+            gradient=total.gradient * is_local + close_gradient * is_close,
+            region_gradient=total.patch_gradient * is_local + close_region_gradient * is_close,
+            region_information=information + sample.close.patch_information * is_close,
             method="local",
             error=error,
         )
+
+    def _check_reach(self, total: LocalSums, sample: LocalSampleSums, is_measured: Array) -> None:
+        """Warn of z nodes that the sample misses. Its two halves agree there, however wrong."""
+        sampled, whole = sample.own_overlap[:, SPREAD].sum(axis=0), total.overlap[0, SPREAD]
+        is_missed = np.any(is_measured & (sampled < LEAST_SAMPLED * whole), axis=1)
+        if is_missed.any():
+            log.warning(
+                "the sample of whole weight matrices has next to no forest at z = %s, so the bands there "
+                "may be off by 1σ. Leave those nodes out, or set accuracy.fisher = pairwise",
+                ", ".join(f"{z:.3g}" for z in self.basis.bands.z[is_missed]),
+            )
 
     def _typical_overlap(self, sample: LocalSampleSums) -> Array:
         """(3, N_z, N_k) the overlap of two average forests."""
@@ -290,7 +304,7 @@ def _report(error: Array) -> None:
     found = " and ".join(f"{name} by {value:.3f}σ" for name, value in worst.items())
     if max(worst.values(), default=0) > LARGEST_ERROR:
         log.warning(
-            "local weights move the bands of %s (rms). If that matters, set accuracy.fisher = pairwise. "
+            "local weights move the bands of %s (rms). Set accuracy.fisher = pairwise to avoid that. "
             "For P1D, a weights.p1d nearer to the data lowers it too",
             found,
         )

@@ -14,18 +14,20 @@ import numpy as np
 
 from lyapx.maths.bands import hats, padded_nodes
 from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.local.weights import Segments
-from lyapx.maths.linalg import pseudo_inverse, reciprocal, scaled_eigh
+from lyapx.maths.estimator.local.weights import NEXT_NODE, SAME_NODE, SPREAD, Segments
+from lyapx.maths.linalg import pseudo_inverse, reciprocal
 from lyapx.maths.units import Array
 
 # The share of an endless, even forest in every reference. It stands in where the sample has no weight.
-EVEN_SHARE = 1e-9
+STAND_IN_SHARE = 1e-9
 # The diagonal of F is raised to this fraction of what D predicts. Well-covered bands never fall so low.
 LOWEST_DIAGONAL = 0.8
 # What is added comes from long lags, which barely respond to a smooth power. So it anticorrelates k∥ bands.
 NEIGHBOUR_CORRELATION = -0.4
 # A band with less than this fraction of the information of one typical pair is not measured.
 LEAST_INFORMATION = 0.02
+# Nor is one with less than this fraction of the best z node's, since F̄ is not that accurate.
+LEAST_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +40,17 @@ class Reference:
     @classmethod
     def of(cls, fisher: Array, overlap: Array, even: "Reference") -> "Reference":
         """With F̄ made symmetric and positive, and a trace of the `even` reference added."""
-        scale, values, vectors = scaled_eigh((fisher + fisher.T) / 2)
-        vectors = vectors * scale[:, None]
-        share = EVEN_SHARE * (overlap.max() or 1.0) / even.overlap.max()
-        return cls((vectors * values) @ vectors.T + share * even.fisher, overlap + share * even.overlap)
+        # A hat that only the wings of W reach has errors far above its own diagonal. Judged on that scale,
+        # they would give huge eigenvalues, and spoil the other nodes. So all z nodes share one scale.
+        n_z, n_k = overlap.shape[1:]
+        scale = np.tile(np.sqrt(np.diag(fisher).reshape(n_z, n_k).max(axis=0, initial=0)), n_z)
+        values, vectors = np.linalg.eigh(
+            (fisher + fisher.T) / 2 * np.outer(reciprocal(scale), reciprocal(scale))
+        )
+        vectors *= scale[:, None]
+        positive = (vectors * np.maximum(values, 0)) @ vectors.T
+        share = STAND_IN_SHARE * (overlap.max() or 1.0) / even.overlap.max()
+        return cls(positive + share * even.fisher, overlap + share * even.overlap)
 
     @classmethod
     def even(cls, ladder: GridLadder, segments: Segments) -> "Reference":
@@ -64,11 +73,11 @@ class Reference:
         inverse_root = np.linalg.inv(root)
         values, vectors = np.linalg.eigh(inverse_root @ _matrices(overlap) @ inverse_root.mT)
         transform = root @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT @ inverse_root
-        transform[overlap[0].T == 0] = 0
+        transform[overlap[SAME_NODE].T == 0] = 0
         by_band = np.einsum("kab,kl->akbl", transform, np.eye(n_k)).reshape(n_z * n_k, -1)
         fisher = by_band @ self.fisher @ by_band.T
 
-        expected = np.diag(self.fisher) * (overlap[2] / self.overlap[2]).ravel()
+        expected = np.diag(self.fisher) * (overlap[SPREAD] / self.overlap[SPREAD]).ravel()
         missing = np.sqrt(np.maximum(LOWEST_DIAGONAL * expected - np.diag(fisher), 0))
         along_k = np.eye(n_k) + NEIGHBOUR_CORRELATION * (np.eye(n_k, k=1) + np.eye(n_k, k=-1))
         return (fisher + fisher.T) / 2 + np.outer(missing, missing) * np.kron(np.eye(n_z), along_k)
@@ -76,7 +85,7 @@ class Reference:
 
 def _matrices(overlap: Array) -> Array:
     """(N_k, N_z, N_z) the tridiagonal matrices that an overlap (3, N_z, N_k) lists."""
-    diagonal, beside = overlap[:2].transpose(0, 2, 1)[..., None]
+    diagonal, beside = overlap[SAME_NODE].T[..., None], overlap[NEXT_NODE].T[..., None]
     upper = beside * np.eye(diagonal.shape[1], k=1)
     return diagonal * np.eye(diagonal.shape[1]) + upper + upper.mT
 
@@ -86,7 +95,11 @@ def measured_bands(overlap: Array, coverage: Array, typical_overlap: Array) -> A
 
     `typical_overlap` is that of one pair of average forests. Both are (3, N_z, N_k).
     """
-    is_informative = overlap[2] > LEAST_INFORMATION * typical_overlap[2].max(axis=0)
+    spread = overlap[SPREAD]
+    least = np.maximum(
+        LEAST_INFORMATION * typical_overlap[SPREAD].max(axis=0), LEAST_SHARE * spread.max(axis=0)
+    )
+    is_informative = spread > least
     return (is_informative & (coverage > 0)[:, None]).ravel()
 
 

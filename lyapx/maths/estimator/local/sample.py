@@ -12,7 +12,7 @@ from lyapx.maths.units import Array
 
 SAMPLE_FRACTION = 0.05
 SMALLEST_SAMPLE = 250
-CLOSE_PAIRS = 100
+CLOSE_PAIRS = 64
 # No θ bin reaches further, in radians.
 WIDEST_ANGLE = 0.25
 # This part of the sample is drawn evenly, so that noisy forests are in it too, as null tests need.

@@ -11,6 +11,7 @@ import numpy as np
 
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.kernels import add_runs
+from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.signal import BandSignal
 from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.estimator.storage import Storage
@@ -38,7 +39,7 @@ class LocalSums(Sums):
         self.gradient[:, row, :, :n_k] += gradient
         in_patch[:, row, :, :n_k] += gradient[: len(in_patch)]
         self.overlap[row, :, :, :n_k] += overlap[:, :, :n_k]
-        self.patch_information[patch, row, :, :n_k] += overlap[2, :, :n_k]
+        self.patch_information[patch, row, :, :n_k] += overlap[SPREAD, :, :n_k]
 
 
 class CompactForests:

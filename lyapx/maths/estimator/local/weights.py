@@ -13,6 +13,8 @@ SEGMENT_LENGTH = 900.0  # km/s
 SEGMENTS_UNDER_A_HAT = 16
 # The spread overlap is summed in groups of this many segments.
 GROUP = 4
+# The three parts of an overlap (3, N_z, N_k): A[z, z], A[z, z + 1], and the spread overlap.
+SAME_NODE, NEXT_NODE, SPREAD = range(3)
 
 
 class Segments:
