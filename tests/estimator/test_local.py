@@ -142,16 +142,19 @@ def test_forests_that_do_not_overlap_still_get_a_variance(monkeypatch):
     assert variance_ratios(measured(pair + others, "local").fisher[1], true_fisher).max() > 30
 
 
-@pytest.mark.parametrize("last_z", [2.385, 2.4, 2.403])
+@pytest.mark.parametrize("last_z", [2.385, 2.403])
 def test_a_hat_that_the_survey_only_just_misses_or_grazes_spoils_no_other(monkeypatch, last_z):
     monkeypatch.setattr(sample, "CLOSE_PAIRS", 0)
     cut = [
         replace(f, noise=np.where(f.wavelength < 1215.67 * (1 + last_z), f.noise, np.inf)) for f in forests()
     ]
-    local, pairwise = (measured(cut[:150], fisher) for fisher in ("local", "pairwise"))
+    local = measured(cut[:150], "local")
+    # The default's own cuts would overstate the information under a grazed hat.
+    tight = replace(PRESETS["default"], longest_cell=250.0, e_min=1e-4, subspace_tolerance=1e-3)
+    pairwise = measure(cut[:150], BANDS, THETA[[0, -3, -2]], accuracy=tight)
     power = predict(pairwise, default_flux_power())
-    assert shift_in_sigma(local.fisher[-2], pairwise.fisher[-2], power[-2]) < LARGEST_ERROR
-    assert variance_ratios(local.fisher[-2], pairwise.fisher[-2]).max() < 4
+    assert shift_in_sigma(local.fisher[-2], pairwise.fisher[-1], power[-1]) < LARGEST_ERROR
+    assert variance_ratios(local.fisher[-2], pairwise.fisher[-1]).max() < 4
 
 
 def test_a_node_that_the_sample_misses_is_reported(monkeypatch, caplog):

@@ -103,7 +103,7 @@ class LatticeSignal:
         k, spectra, period = self._spectra(low, high, float(f"{lattice.step:.5e}"), lattice.is_linear, window)
         if windows.matrix is None:
             spectra = spectra * np.exp(-np.minimum((float(windows.sigma[0]) * k) ** 2, 60))
-        aliased = np.zeros((LATTICE_NODES, period), self._dtype)
+        aliased: Array = np.zeros((LATTICE_NODES, period), self._dtype)
         for start in range(0, k.shape[1], period):
             aliased[:, : k.shape[1] - start] += spectra[:, start : start + period]
         correlations = fourier.cosine_sums(aliased)

@@ -11,6 +11,7 @@ variance, so F could be too small by any factor. The spread overlap D counts tho
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from lyapx.maths.bands import hats, padded_nodes
 from lyapx.maths.estimator.grid import GridLadder
@@ -26,8 +27,8 @@ LOWEST_DIAGONAL = 0.8
 NEIGHBOUR_CORRELATION = -0.4
 # A band with less than this fraction of the information of one typical pair is not measured.
 LEAST_INFORMATION = 0.02
-# Nor is one with less than this fraction of the best z node's, since F̄ is not that accurate.
-LEAST_SHARE = 1e-6
+# Nor is one with less than this fraction of the next z node's overlap, since F̄ is not that accurate.
+LEAST_SHARE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +96,8 @@ def measured_bands(overlap: Array, coverage: Array, typical_overlap: Array) -> A
 
     `typical_overlap` is that of one pair of average forests. Both are (3, N_z, N_k).
     """
-    spread = overlap[SPREAD]
-    least = np.maximum(
-        LEAST_INFORMATION * typical_overlap[SPREAD].max(axis=0), LEAST_SHARE * spread.max(axis=0)
-    )
-    is_informative = spread > least
+    is_informative = overlap[SPREAD] > LEAST_INFORMATION * typical_overlap[SPREAD].max(axis=0)
+    is_informative &= overlap[SAME_NODE] >= LEAST_SHARE * maximum_filter1d(overlap[SAME_NODE], 3, axis=0)
     return (is_informative & (coverage > 0)[:, None]).ravel()
 
 
