@@ -72,7 +72,7 @@ def report(local, pairwise, model):
     shifts = np.array(list(map(shift_in_sigma, local.fisher, pairwise.fisher, power)))
     worst = 1 + np.nanargmax(shifts[1:])
     print(f"  P1D: {shifts[0]:.3f}σ rms. Worst row of Px: {shifts[worst]:.3f}σ, {local.n_pairs[worst]} pairs")
-    print("  every row:", np.array2string(shifts, precision=3, max_line_width=200))
+    print("  every row:", *(f"{shift:.3f}" for shift in shifts))
     print(f"  the run's own check: {np.nanmax(local.fisher_error[1:]):.3f}σ in Px")
 
     ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
@@ -114,14 +114,13 @@ def coherent_part(n_surveys=16, n_forests=600):
     model, bands = default_flux_power(), Bands(np.array([2.0, 2.2, 2.4, 2.62]), PAPER_K_PAR[:9])
     theta = np.array([0, 0.002, 0.004, 0.012])
     recipe = replace(BOSS, forests=n_forests, density=60, pixel=200.0, noise=0.25, z_quasar=(2.15, 2.6))
-    accuracy = replace(PRESETS["default"], longest_cell=250.0)
-    basis, fishers = decompose(bands, accuracy), []
+    local = replace(PRESETS["default"], longest_cell=250.0, fisher="local")
+    # With the default cuts, the pairwise matrix has coherent errors of its own at the last z node.
+    tight = replace(local, e_min=1e-4, subspace_tolerance=1e-3, fisher="pairwise")
+    methods, fishers = [(accuracy, decompose(bands, accuracy)) for accuracy in (local, tight)], []
     for seed in range(n_surveys):
         forests = PatchySurvey(recipe, seed).load(np.arange(n_forests))
-        both = [
-            measure(forests, bands, theta, accuracy=replace(accuracy, fisher=fisher), basis=basis)
-            for fisher in ("local", "pairwise")
-        ]
+        both = [measure(forests, bands, theta, accuracy=accuracy, basis=basis) for accuracy, basis in methods]
         fishers.append([each.fisher for each in both])
     power = predict(both[1], model)
     power[0] = P1D_EXCESS * both[1].fiducial[0]

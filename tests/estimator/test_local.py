@@ -26,6 +26,10 @@ from lyapx.maths.theory.p1d import pd2013
 
 BANDS = Bands(np.array([2.0, 2.2, 2.4, 2.62]), np.array([0, 2e-4, 4e-4, 8e-4, 1.3e-3, 2e-3, 3e-3, 4.5e-3]))
 THETA = np.array([0, 5e-4, 1e-3, 1.2e-3, 1.4e-3, 2e-3, 0.004, 0.012, 0.03])
+# The default's own cuts overstate the information at a z node that few forests reach.
+TIGHT = replace(
+    PRESETS["default"], longest_cell=250.0, e_min=1e-4, subspace_tolerance=1e-3, fisher="pairwise"
+)
 
 
 @cache
@@ -52,7 +56,7 @@ def forests():
 
 @pytest.fixture(scope="module")
 def pairwise():
-    return measured(forests(), "pairwise")
+    return measure(forests(), BANDS, THETA, accuracy=TIGHT)
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +86,7 @@ def test_local_weights_are_the_sums_that_define_them():
     found = segments.local_weights(weight, start)
     assert expected.min() < 0
     clipped = np.maximum(expected, 0)[first : first + count]
+    clipped[:, 0] = clipped[:, 1]
     np.testing.assert_allclose(
         found, clipped * expected.sum(axis=0) / clipped.sum(axis=0), atol=1e-4 * found.max()
     )
@@ -92,11 +97,7 @@ def test_both_methods_give_the_same_bands_and_errors(local, pairwise):
     assert local.n_pairs.tolist() == pairwise.n_pairs.tolist()
     power = predict(pairwise, default_flux_power())
     power[0] = 0.2 * pairwise.fiducial[0]
-    # The two lowest k∥ bands, whose correlations are as long as a forest, are a quarter of all bands here.
-    error = np.einsum("tab,tbc,tc->ta", local.inverse_fisher[0], pairwise.fisher - local.fisher, power)
-    shift = local.on_nodes(error) / local.error
-    assert np.sqrt(np.nanmean(shift[:, :, 2:] ** 2, axis=(1, 2))).max() < 0.05
-    assert np.sqrt(np.nanmean(shift[:, :, :2] ** 2, axis=(1, 2))).max() < 0.2
+    assert max(map(shift_in_sigma, local.fisher, pairwise.fisher, power)) < 0.05
     ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
     assert abs(ours[1:].sum() / theirs[1:].sum() - 1) < 1e-3
     assert abs(0.2 * (ours[0] / theirs[0] - 1)) < 2e-4
@@ -149,9 +150,7 @@ def test_a_hat_that_the_survey_only_just_misses_or_grazes_spoils_no_other(monkey
         replace(f, noise=np.where(f.wavelength < 1215.67 * (1 + last_z), f.noise, np.inf)) for f in forests()
     ]
     local = measured(cut[:150], "local")
-    # The default's own cuts would overstate the information under a grazed hat.
-    tight = replace(PRESETS["default"], longest_cell=250.0, e_min=1e-4, subspace_tolerance=1e-3)
-    pairwise = measure(cut[:150], BANDS, THETA[[0, -3, -2]], accuracy=tight)
+    pairwise = measure(cut[:150], BANDS, THETA[[0, -3, -2]], accuracy=TIGHT)
     power = predict(pairwise, default_flux_power())
     assert shift_in_sigma(local.fisher[-2], pairwise.fisher[-1], power[-1]) < LARGEST_ERROR
     assert variance_ratios(local.fisher[-2], pairwise.fisher[-1]).max() < 4

@@ -13,6 +13,8 @@ SEGMENT_LENGTH = 900.0  # km/s
 SEGMENTS_UNDER_A_HAT = 16
 # The spread overlap is summed in groups of this many segments.
 GROUP = 4
+# If the lowest k∥ band turns by less than this along a forest, it takes the shape of the next band.
+FEWEST_RADIANS = 20
 # The three parts of an overlap (3, N_z, N_k): A[z, z], A[z, z + 1], and the spread overlap.
 SAME_NODE, NEXT_NODE, SPREAD = range(3)
 
@@ -35,6 +37,7 @@ class Segments:
         next_hat = np.r_[hat[1:], np.zeros_like(hat[:1])]
         self.hat_products = np.array([hat * hat, hat * next_hat]).mean(axis=-1)
 
+        self._lowest_band_reach = bands.k_reach(1) * grid.step
         correlations = band_correlations(bands.k_par, grid.lags)
         self._lag_kernels: Array = (correlations / correlations[:, :1]).T.astype(ladder.dtype)
         self._lag_kernels[1:] *= 2  # Both signs of the lag.
@@ -57,6 +60,9 @@ class Segments:
         weights = by_lag @ self._lag_kernels[: len(weight)]
         # They ring below zero beside edges and masks. Clipping that must not add to the forest's total.
         clipped = np.maximum(weights, 0)
+        if self._lowest_band_reach * len(weight) < FEWEST_RADIANS:
+            # The band's correlations span the forest, so only its total means anything.
+            clipped[:, 0] = clipped[:, 1]
         scale = np.maximum(weights.sum(axis=0), 0) * reciprocal(clipped.sum(axis=0))
         return clipped * scale.astype(clipped.dtype)
 
