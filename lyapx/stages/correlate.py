@@ -163,9 +163,14 @@ def _finish(
     with halo.serving() as fetch:
         sample = estimator.sum_sample(fetch, world.rank, world.size)
     total, sample, basis = total.mapped(world.sum), sample.mapped(world.sum), estimator.basis
-    response, fisher = window_rows(basis, sample.weight, world.share(range(basis.bands.size)))
+    # The sky's statistics take one rank about as long as all bands of the window would.
+    n_bands = basis.bands.size
+    jobs = world.share(range(n_bands + 1), np.r_[np.ones(n_bands), n_bands])
+    statistics = [estimator.sky_statistics()] if n_bands in jobs else []
+    response, fisher = window_rows(basis, sample.weight, [band for band in jobs if band < n_bands])
     window = data_window(basis, world.sum(response), world.sum(fisher))
+    statistics = [each for part in world.gather(statistics) for each in part]
     if not world.is_root:
         return None
     p1d, signal = fiducial_p1d(config.weights), default_flux_power()
-    return estimator.measurements(total, sample, window, p1d=p1d, signal=signal)[0]
+    return estimator.measurements(total, sample, window, statistics[0], p1d=p1d, signal=signal)[0]

@@ -31,8 +31,8 @@ from lyapx.maths.uncertainty.sky_statistics import SkyStatistics, sky_statistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
 
-# The W of this many forests of the sample are fetched at once.
-SAMPLE_BATCH = 250
+# The W of about this many forests of the sample are fetched at once.
+SAMPLE_BATCH = 200
 
 
 @dataclass(eq=False)
@@ -132,7 +132,14 @@ class Estimator(ABC, Generic[TileSums, Sample]):
         total.add(sums, self.patches(owners)[0])
 
     def measurements(
-        self, total: TileSums, sample: Sample, window: Window, *, p1d: P1D, signal: P3D | None = None
+        self,
+        total: TileSums,
+        sample: Sample,
+        window: Window,
+        sky: SkyStatistics,
+        *,
+        p1d: P1D,
+        signal: P3D | None = None,
     ) -> list[Measurement]:
         """One measurement for each of the first `n_by_region` realisations.
 
@@ -169,7 +176,7 @@ class Estimator(ABC, Generic[TileSums, Sample]):
             "region_centres": self.regions.centres,
             "fisher_method": derivatives.method,
             "fisher_error": derivatives.error,
-            "sky": self._sky_statistics(),
+            "sky": sky,
         }
         return [
             Measurement(
@@ -181,7 +188,8 @@ class Estimator(ABC, Generic[TileSums, Sample]):
             for index in range(self.n_by_region)
         ]
 
-    def _sky_statistics(self) -> SkyStatistics:
+    def sky_statistics(self) -> SkyStatistics:
+        """What the Gaussian covariance needs to know of the survey's sky."""
         catalogue, rows = self.catalogue, self.catalogue.rows
         return sky_statistics(
             self.binning.bands,
@@ -196,8 +204,3 @@ class Estimator(ABC, Generic[TileSums, Sample]):
     def _place(self, owners: Array) -> Array:
         """Where some rows of the catalogue are among those that take part."""
         return np.searchsorted(self.catalogue.rows, owners)
-
-
-def batches(rows: Array) -> list[Array]:
-    """The rows in runs of at most SAMPLE_BATCH, each sorted."""
-    return [np.sort(rows[first : first + SAMPLE_BATCH]) for first in range(0, len(rows), SAMPLE_BATCH)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapx.maths.estimator.correlator import Correlator, Forests
 from lyapx.maths.estimator.data_window import add_weights, window_sample
-from lyapx.maths.estimator.estimator import Derivatives, Estimator, SampleSums, batches
+from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, Estimator, SampleSums
 from lyapx.maths.estimator.geometry import Pairs
 from lyapx.maths.estimator.pairwise_sums import PairwiseSums
 from lyapx.maths.estimator.storage import Fetch, matrix_names
@@ -99,7 +99,9 @@ class PairwiseEstimator(Estimator[PairwiseSums, SampleSums]):
     def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> SampleSums:
         rows = self.catalogue.rows[window_sample(self.catalogue.z_quasar[self.catalogue.rows])]
         weight = np.zeros((self.basis.ladder.grid.size,) * 2)
-        for batch in batches(np.array_split(rows, n_parts)[part]):
+        share = np.array_split(rows, n_parts)[part]
+        for first in range(0, len(share), SAMPLE_BATCH):
+            batch = share[first : first + SAMPLE_BATCH]
             add_weights(weight, self.storage.fetch_spectra([(0, batch)], fetch)[0])
         return SampleSums(weight)
 

@@ -124,7 +124,7 @@ def measure_realisations(
         estimator.add_tile(total, owners, estimator.sum_tile(owners, fetch))
     sample = estimator.sum_sample(fetch)
     window = data_window(basis, *window_rows(basis, sample.weight, range(bands.size)))
-    return estimator.measurements(total, sample, window, p1d=p1d, signal=signal)
+    return estimator.measurements(total, sample, window, estimator.sky_statistics(), p1d=p1d, signal=signal)
 
 
 def _candidates(forests: Sequence[Forest], plates: Array) -> Candidates:

@@ -15,7 +15,7 @@ import numpy as np
 from lyapx.errors import LyapxError
 from lyapx.maths.estimator.correlator import Correlator, Forests
 from lyapx.maths.estimator.data_window import add_weights
-from lyapx.maths.estimator.estimator import Derivatives, Estimator, SampleSums, batches
+from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, Estimator, SampleSums
 from lyapx.maths.estimator.geometry import Pairs
 from lyapx.maths.estimator.local import sample as sampling
 from lyapx.maths.estimator.local.fisher import Reference, measured_bands, shift_in_sigma
@@ -23,7 +23,9 @@ from lyapx.maths.estimator.local.sums import CompactForests, LocalSums
 from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.pairwise_sums import PairwiseSums
 from lyapx.maths.estimator.signal import BandSignal
-from lyapx.maths.estimator.storage import Fetch
+from lyapx.maths.estimator.spectra import Spectra
+from lyapx.maths.estimator.storage import Fetch, matrix_names
+from lyapx.maths.estimator.subspace import FRAME_QUANTUM
 from lyapx.maths.linalg import pseudo_inverse, reciprocal
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import P3D
@@ -32,6 +34,8 @@ from lyapx.maths.window import Window
 
 # A forest's own cost, in units of that of one candidate partner.
 FOREST_COST = 5000
+# The costs of a close pair and of making a frame, in units of that of one forest's own Fisher matrix.
+CLOSE_PAIR_COST, FRAME_COST = 2.0, 7.0
 # An error of the bands, in σ rms, that deserves a warning.
 LARGEST_ERROR = 0.15
 # So does a band in which the sample stands for less than this fraction of the survey.
@@ -70,7 +74,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
 
     @cached_property
     def drawn(self) -> Array:
-        """The rows of the random sample, from blue to red, so that those that share a frame are together."""
+        """The rows of the random sample, from blue to red, so that every second one makes a like half."""
         rows = self.catalogue.rows[self.catalogue.sample_weight[self.catalogue.rows] > 0]
         if not len(rows):
             raise LyapxError("too few forests are left for local weights: set accuracy.fisher = pairwise")
@@ -174,44 +178,60 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
             ),
             close_overlap=np.zeros((n_rows, 3, *bands.shape)),
         )
-        for rows in batches(np.array_split(self.drawn, n_parts)[part]):
-            self._add_drawn(sums, rows, fetch)
-        owners = np.unique(self.close_pairs.owner)
-        owners = owners[np.argsort(self.storage.start[owners], kind="stable")]
-        for rows in batches(np.array_split(owners, n_parts)[part]):
-            self._add_close(sums, rows, fetch)
+        for rows in self._sample_batches(part, n_parts):
+            drawn = rows[self.catalogue.sample_weight[rows] > 0]
+            pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, rows))
+            needed = np.union1d(rows, pairs.partner)
+            *matrices, values = fetch([(name, needed) for name in (*matrix_names(0), "compact")])
+            forests = Forests(needed, Spectra(*self.storage.cells(0, needed), *matrices))
+            compact = CompactForests(self.storage, needed, values)
+            self._add_drawn(sums, drawn, forests, compact)
+            self._add_close(sums, pairs, forests, compact)
         return sums
 
-    def _add_drawn(self, sums: LocalSampleSums, rows: Array, fetch: Fetch) -> None:
-        (spectra,) = self.storage.fetch_spectra([(0, rows)], fetch)
-        compact = CompactForests(self.storage, rows, *fetch([("compact", rows)]))
-        factors = self.catalogue.sample_weight[rows]
-        add_weights(sums.weight, spectra, factors)
-        weights = compact.weights(members=np.arange(len(rows)), slots=np.arange(len(rows)))
-        sums.local_weight += np.tensordot(factors, weights, axes=1)
-        halves = np.isin(rows, self.drawn[1::2]).astype(int)
-        for index in np.argsort(spectra.start, kind="stable"):
-            fisher = self.correlator.own_fisher(Forests(rows, spectra), index)
-            sums.own_fisher[halves[index]] += factors[index] * fisher.reshape(sums.own_fisher.shape[1:])
-            sums.own_overlap[halves[index]] += factors[index] * self.storage.segments.overlap(
-                weights[[index]], weights[[index]]
+    def _sample_batches(self, part: int, n_parts: int) -> list[Array]:
+        """One part of the drawn forests and of the owners of close pairs, as the sorted rows of each batch.
+
+        Ranks wait for one another at each fetch, so all batches cost the same. A part is one run in redshift,
+        and so needs few frames.
+        """
+        rows = np.union1d(self.drawn, self.close_pairs.owner)
+        rows = rows[np.argsort(self.storage.start[rows], kind="stable")]
+        is_drawn, is_owner = self.catalogue.sample_weight[rows] > 0, np.isin(rows, self.close_pairs.owner)
+        area = (self.storage.size[rows] / np.median(self.storage.size[rows])) ** 2
+        costs = area * (np.where(is_drawn, 1, 0) + np.where(is_owner, CLOSE_PAIR_COST, 0))
+        frames = self.catalogue.extent[rows] // FRAME_QUANTUM
+        for users in (np.arange(len(rows)), np.flatnonzero(is_owner)):
+            costs[users[np.unique(frames[users], axis=0, return_index=True)[1]]] += FRAME_COST
+        n_rounds = -(-len(rows) // (n_parts * SAMPLE_BATCH))
+        batch = ((np.cumsum(costs) - costs / 2) / costs.sum() * n_parts * n_rounds).astype(int)
+        return [np.sort(rows[batch == number]) for number in np.unique(batch[batch // n_rounds == part])]
+
+    def _add_drawn(
+        self, sums: LocalSampleSums, rows: Array, forests: Forests, compact: CompactForests
+    ) -> None:
+        if not len(rows):
+            return
+        members, factors = np.searchsorted(forests.rows, rows), np.zeros(len(forests.rows))
+        factors[members] = self.catalogue.sample_weight[rows]
+        add_weights(sums.weight, forests.spectra, factors)
+        halves = np.isin(forests.rows, self.drawn[1::2]).astype(int)
+        for member in members[np.argsort(self.storage.start[rows], kind="stable")]:
+            weights = compact.weights(members=np.array([member]), slots=np.zeros(1, int))
+            fisher = self.correlator.own_fisher(forests, member).reshape(sums.own_fisher.shape[1:])
+            sums.local_weight += factors[member] * weights[0]
+            sums.own_fisher[halves[member]] += factors[member] * fisher
+            sums.own_overlap[halves[member]] += factors[member] * self.storage.segments.overlap(
+                weights, weights
             )
 
-    def _add_close(self, sums: LocalSampleSums, owners: Array, fetch: Fetch) -> None:
-        pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, owners))
-        partners, rows = np.unique(pairs.partner), np.union1d(owners, pairs.partner)
-        own, others = self.storage.fetch_spectra([(0, owners), (0, partners)], fetch)
-        compact = CompactForests(self.storage, rows, *fetch([("compact", rows)]))
-        sums.close.count(self.binning, self.catalogue, owners[:0], pairs)
-        self.correlator.add(
-            sums.close,
-            Forests(owners, own),
-            self.regions.region[self._place(owners)],
-            pairs,
-            self.correlator.partner_reach(owners, pairs),
-            {0: Forests(partners, others)},
-            with_self=False,
-        )
+    def _add_close(
+        self, sums: LocalSampleSums, pairs: Pairs, forests: Forests, compact: CompactForests
+    ) -> None:
+        rows = forests.rows
+        sums.close.count(self.binning, self.catalogue, rows[:0], pairs)
+        regions, reach = self.regions.region[self._place(rows)], self.correlator.partner_reach(rows, pairs)
+        self.correlator.add(sums.close, forests, regions, pairs, reach, {0: forests}, with_self=False)
         for row in np.unique(pairs.row):
             in_row, n_k = pairs.where(pairs.row == row), self.binning.n_bands[row]
             overlap = compact.overlap(rows.searchsorted(in_row.owner), rows.searchsorted(in_row.partner))
