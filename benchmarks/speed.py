@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py WORK [--picca ENV/bin/picca_cf.py] [--small DELTAS] [--only boss ranks ...]
 
-Each part prints its figures as it ends. The default parts take 25 minutes and 3 GB in WORK. The part `full`,
-all of BOSS, takes 30 minutes and 8 GB more. The machine must be otherwise idle.
+Each part prints its figures as it ends. The default parts take 20 minutes and 3 GB in WORK. `ranks_quarter`
+takes 10 minutes, and `full`, all of BOSS, 20 minutes and 7 GB. The machine must be otherwise idle.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import fitsio
@@ -30,6 +31,7 @@ MOCKS = {
     "coarse": "survey = desi\nforests = 6000\npixel = 2.4\nnoise = 0.7",
     "full": "survey = boss\nforests = 134386",
     "tenth": "survey = boss\nforests = 13439",
+    "quarter": "survey = boss\nforests = 33597",
 }
 # How many forests picca is timed on, by the number of pixels in a bin.
 PICCA_FORESTS = {1: 200, 3: 600}
@@ -156,9 +158,9 @@ def other_bins(work: Path) -> None:
         case.measure(label, *(f"--set={setting}" for setting in settings))
 
 
-def two_ranks(work: Path) -> None:
+def two_ranks(work: Path, name: str) -> None:
     """Wall time on two ranks against one."""
-    case = Case(work, "tenth")
+    case = Case(work, name)
     one = case.measure("one rank")
     two = case.run("project,correlate", "-n", 2, sampled=False)
     print(
@@ -185,7 +187,12 @@ def small_run(work: Path, deltas: Path) -> None:
 
 def main() -> None:
     surveys = ["boss", "desi", "matrices", "coarse"]
-    others = {"bins": other_bins, "ranks": two_ranks, "full": full_survey}
+    others = {
+        "bins": other_bins,
+        "ranks": partial(two_ranks, name="tenth"),
+        "ranks_quarter": partial(two_ranks, name="quarter"),
+        "full": full_survey,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument("--picca", type=Path, help="picca_cf.py, in an environment of its own")

@@ -119,8 +119,12 @@ class _Trial:
         weight = np.eye(self.basis.ladder.grid.size)
         window = _seconds(window_rows, self.basis, weight, range(0, bands.size, 8)) * min(bands.size, 8) * 0.8
         n_frames, frame_bytes = estimator.correlator.frames_held()
+        held = self.real_extent
+        if estimator.storage.is_local:
+            # Frames go with their batch of the sample, and the reddest batch needs most.
+            held = held[np.argsort(held[:, 0])[-SAMPLE_BATCH:]]
         frames = min(
-            estimator.correlator.frames_needed(self.real_extent) * frame_bytes / max(n_frames, 1),
+            estimator.correlator.frames_needed(held) * frame_bytes / max(n_frames, 1),
             FRAME_CACHE_BYTES,
         )
         n_patches = np.mean([len(estimator.patches(rows)[0]) for rows in tiles])

@@ -121,6 +121,11 @@ class Correlator:
             return 0
         return len(np.unique(extent // (self._frames.quantum * self.basis.ladder.grid.step), axis=0))
 
+    def move_on(self, cell: int) -> None:
+        """Free what only forests that start before this cell need."""
+        if self._frames is not None:
+            self._frames.forget_before(cell)
+
     def frames_held(self) -> tuple[int, int]:
         """How many frames are in memory, and their bytes."""
         return (0, 0) if self._frames is None else (len(self._frames), self._frames.nbytes)

@@ -160,6 +160,11 @@ class Frames:
         self._uses[key] += 1
         return self._frames[key]
 
+    def forget_before(self, cell: int) -> None:
+        """Drop the frames that no forest from this cell on can use."""
+        for key in [key for key in self._frames if key[0] + self.quantum <= cell]:
+            del self._frames[key]
+
     def _make(self, start: int, stop: int, n_terms: int) -> Frame:
         ladder, bands = self.basis.ladder, self.basis.bands
         fractions = np.ones(len(bands.k_par))

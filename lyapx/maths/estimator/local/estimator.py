@@ -179,6 +179,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
             close_overlap=np.zeros((n_rows, 3, *bands.shape)),
         )
         for rows in self._sample_batches(part, n_parts):
+            self.correlator.move_on(self.storage.start[rows].min())
             drawn = rows[self.catalogue.sample_weight[rows] > 0]
             pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, rows))
             needed = np.union1d(rows, pairs.partner)
