@@ -1,4 +1,4 @@
-"""Files of every released format must open in every later release. Never make the fixtures again: add new ones.
+"""Files of a released format must open in every later release. Never make the fixtures again: add new ones.
 
 They are the results of fixtures/tiny.ini, with the paths in their headers made relative. Those of format 2
 have accuracy.fisher = local.
