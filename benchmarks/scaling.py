@@ -87,7 +87,7 @@ def report(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", nargs=3, type=float, default=[0.008, 0.003, 30])
+    parser.add_argument("--seconds", nargs=3, type=float, default=[0.0084, 0.0034, 30])
     seconds, rng = parser.parse_args().seconds, np.random.default_rng(1)
     vectors, bands = footprint(rng), Bands(PAPER_Z, PAPER_K_PAR)
     stretch = 1 + np.minimum(2.1 + rng.exponential(0.45, N_FORESTS), 3.5)

@@ -57,7 +57,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="a config, or a folder; a finished one is reused")
     parser.add_argument("--forests", type=int, default=3000)
-    parser.add_argument("--realisations", type=int, default=100)
+    parser.add_argument("--realisations", type=int, default=48)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     if args.path.is_file():
