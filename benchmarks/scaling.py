@@ -18,15 +18,15 @@ from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import Catalogue
+from lyapx.maths.estimator.driver import estimator_for
 from lyapx.maths.estimator.estimator import Estimator
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.sample import SAMPLE_FRACTION
 from lyapx.maths.estimator.storage import Storage
-from lyapx.maths.estimator.survey import estimator_for
 from lyapx.maths.units import LYMAN_ALPHA, Array, velocity_of_wavelength
+from lyapx.runtime.world import World
 from lyapx.stages.halo import deal
 from lyapx.stages.project import forest_costs
-from lyapx.stages.world import World
 
 N_FORESTS = 820_000
 
@@ -96,11 +96,11 @@ def main() -> None:
         np.minimum(1205 * stretch, LYMAN_ALPHA * (1 + bands.z[-1])),
     )
     start, end = velocity_of_wavelength([first, last])
-    ladder = GridLadder.of(bands, PRESETS["default"])
-    rows, cell = np.arange(N_FORESTS), ((start - ladder.grid.origin) / ladder.grid.step).astype(int)
+    grids = VelocityGrids.of(bands, PRESETS["default"])
+    rows, cell = np.arange(N_FORESTS), ((start - grids.grid.origin) / grids.grid.step).astype(int)
     is_drawn = rng.random(N_FORESTS) < SAMPLE_FRACTION
     storage = Storage(
-        ladder, cell, ladder.cells_for(end - start), has_matrix=is_drawn, n_realisations=1, is_local=True
+        grids, cell, grids.cells_for(end - start), has_matrix=is_drawn, n_realisations=1, is_local=True
     )
     catalogue = Catalogue(
         vectors=vectors,
@@ -118,7 +118,7 @@ def main() -> None:
     edges = sky.tile_edges(vectors, nbytes, None)
     print(f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB")
     binning = Binning.of(bands, PAPER_THETA, limit_k=True, pixel_width=60.0)
-    estimator = estimator_for(Basis(ladder, []), PRESETS["default"], binning, catalogue)
+    estimator = estimator_for(Basis(grids, []), PRESETS["default"], binning, catalogue)
     costs, needs = survey_tiles(estimator, edges)
     for n_ranks in (128, 1024):
         report(

@@ -21,7 +21,7 @@ from scipy.spatial import KDTree
 
 from lyapx.files.hdf5 import read_header
 from lyapx.files.spectra import read_index
-from lyapx.maths.estimator.geometry import chord, unit_vectors
+from lyapx.maths.sphere import chord, unit_vectors
 from lyapx.maths.theory.cosmology import Cosmology
 
 MOCKS = {

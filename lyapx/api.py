@@ -23,9 +23,9 @@ from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.stages import loader
+from lyapx.runtime import loader
+from lyapx.runtime.first_release import warn_if_misread
 from lyapx.stages.convert import convert, cross_bands
-from lyapx.stages.first_release import warn_if_misread
 
 __all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
 
@@ -83,7 +83,7 @@ def measure(
         regions: The number of jackknife regions. Default: chosen from the survey.
     """
     # Imported here, so that opening a result does not wait for the compiler and the FITS readers.
-    from lyapx.maths.estimator import survey
+    from lyapx.maths.estimator import driver
     from lyapx.stages.preflight import check_nyquist
 
     if preset not in PRESETS:
@@ -95,7 +95,7 @@ def measure(
     options: dict[str, Any] = {"p1d": p1d, "accuracy": PRESETS[preset], "limit_k": limit_k_par}
     forests = checked_forests(forests)
     check_nyquist("k_par", bands.k_par, forests)
-    measurement = survey.measure(
+    measurement = driver.measure(
         forests, bands, edges, regions=regions, signal=default_flux_power(), **options
     )
     return Spectrum.of(Source(measurement, model or default_flux_power(), covariance), keep_last=keep_last)

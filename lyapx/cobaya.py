@@ -19,8 +19,8 @@ from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-from lyapx.stages import loader
-from lyapx.stages.fit import fitted_bands
+from lyapx.runtime import loader
+from lyapx.tasks.fit import fitted_bands
 
 GROWTH_WAVENUMBER = 0.1  # h/Mpc, where a theory code's growth is read
 

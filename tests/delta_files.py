@@ -6,8 +6,8 @@ import fitsio
 import numpy as np
 
 from lyapx.files.config import parse_config
+from lyapx.runtime.world import World
 from lyapx.stages.ingest import ingest
-from lyapx.stages.world import World
 
 LINEAR = 3600.0 + 0.8 * np.arange(2400)
 LOGARITHMIC = 10 ** (3.5563 + 1e-4 * np.arange(1900))

@@ -1,4 +1,4 @@
-"""Imports point one way: commands → api → stages → files → maths."""
+"""Imports point one way: commands → api → tasks → stages → runtime → files → maths."""
 
 import ast
 from importlib.util import resolve_name
@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lyapx"
 
-# Anything else in the package, such as the API and the plots, stands between stages and commands.
+# Anything else in the package, such as the API and the plots, stands between tasks and commands.
 LEVELS = {
     "compiling": 0,
     "errors": 0,
@@ -16,15 +16,17 @@ LEVELS = {
     "data": 0,
     "maths": 1,
     "files": 2,
+    "runtime": 3,
     "stages": 3,
-    "commands": 5,
+    "tasks": 4,
+    "commands": 6,
 }
-LOWEST_USER = {"h5py": 2, "fitsio": 2, "configparser": 2, "mpi4py": 3, "argparse": 5}
+LOWEST_USER = {"h5py": 2, "fitsio": 2, "configparser": 2, "mpi4py": 3, "argparse": 6}
 
 
 def level(module):
     top, _, rest = module.partition(".")
-    return LEVELS.get(rest.partition(".")[0], 4) if top == "lyapx" else LOWEST_USER.get(top, 0)
+    return LEVELS.get(rest.partition(".")[0], 5) if top == "lyapx" else LOWEST_USER.get(top, 0)
 
 
 def upward_imports(module, source):

@@ -20,8 +20,9 @@ from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.plots.checks import cumulative_chi2
 from lyapx.plots.gallery import FIGURES, draw, write_figures
 from lyapx.plots.results import Results
-from lyapx.stages import fit, mock, pipeline
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
+from lyapx.stages import pipeline
+from lyapx.tasks import fit, mock
 
 TINY = Path(__file__).parent / "fixtures" / "tiny.ini"
 KEYS = [

@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 
 from lyapx.files.config import STAGES, load_config
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.world import World
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -5,8 +5,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from lyapx.files.px import read_px
+from lyapx.runtime.world import World
 from lyapx.stages import correlate, decompose, project
-from lyapx.stages.world import World
 
 C = 299792.458
 SIGMA = 45.0  # km/s, without the pixel

@@ -25,7 +25,7 @@ from lyapx.maths.mocks import BOSS, DESI, InventedSurvey
 from lyapx.maths.theory.p1d import pd2013
 from lyapx.maths.units import redshift_of_velocity, velocity_of_redshift
 from lyapx.maths.window import Window, spline_weights, theory_grid
-from lyapx.stages.fit import fitted_bands
+from lyapx.tasks.fit import fitted_bands
 
 CONFIG = Path(__file__).parents[2] / "configs" / "paper_bao.ini"
 SURVEYS = {"desi": replace(DESI, forests=820_000), "boss": replace(BOSS, forests=134_386)}

@@ -18,7 +18,7 @@ from patchy_scatter import BiasFit
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_THETA, Bands
-from lyapx.maths.estimator import survey
+from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import Source
@@ -56,7 +56,7 @@ def simulate(name, realisations, seed):
     forests = mock_forests(recipe, TRUTH, seed=seed, realisations=realisations, continuum_error=0.1)
     # As for a real survey, which is larger than these.
     accuracy = replace(PRESETS["default"], fisher="local")
-    return survey.measure_realisations(
+    return driver.measure_realisations(
         forests, BANDS, THETA, count=realisations, regions=regions, accuracy=accuracy
     )
 

@@ -13,7 +13,7 @@ from scipy.fft import dct
 from scipy.interpolate import CubicSpline
 from scipy.special import j1
 
-from lyapx.maths.estimator.survey import measure, within_nodes
+from lyapx.maths.estimator.driver import measure, within_nodes
 from lyapx.maths.units import redshift_of_velocity
 
 STEP = 40.0  # km/s; a Gaussian of σ ≥ 40 km/s does not alias

@@ -17,8 +17,8 @@ from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.local.fisher import shift_in_sigma
-from lyapx.maths.estimator.survey import measure
 from lyapx.maths.inference.cross import last_bands
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.inference.source import Source

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
-from lyapx.maths.estimator.survey import measure
-from lyapx.maths.estimator.truncation import fisher_mask
+from lyapx.maths.estimator.driver import measure
+from lyapx.maths.estimator.pairwise.truncation import fisher_mask
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.mocks import BOSS, mock_forests

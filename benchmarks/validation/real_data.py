@@ -20,8 +20,8 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px import read_px
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.theory.p1d import pd2013
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.world import World
 
 CONFIG = """
 [input]

@@ -17,7 +17,7 @@ from patchy_scatter import scatter_over_error
 
 from lyapx.files.config import load_config
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator import survey
+from lyapx.maths.estimator import driver
 from lyapx.maths.mocks import BOSS, mock_forests
 from lyapx.maths.theory.p1d import pd2013
 
@@ -30,7 +30,7 @@ JOINT_THETA = np.array([0, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6]) * 1e-3
 
 def measured(layout, realisations, seed, *, bands=BANDS, theta=THETA, p1d=pd2013, **spectrograph):
     forests = mocks.forests(layout, realisations=realisations, seed=seed, **spectrograph)
-    return survey.measure(forests, bands, theta, p1d=p1d, plates=layout.plates)
+    return driver.measure(forests, bands, theta, p1d=p1d, plates=layout.plates)
 
 
 def demo(realisations, seed):
@@ -43,7 +43,7 @@ def demo(realisations, seed):
     forests = mock_forests(
         recipe, mocks.MODEL, seed=seed, realisations=realisations, continuum_error=keys.continuum_error
     )
-    return survey.measure(forests, config.bins.bands, config.bins.theta)
+    return driver.measure(forests, config.bins.bands, config.bins.theta)
 
 
 def simulate(case, realisations, seed):

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from lyapx.commands.common import execute
-from lyapx.stages import combine
+from lyapx.tasks import combine
 from lyapx.version import __version__
 
 

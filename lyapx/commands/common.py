@@ -14,7 +14,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from lyapx.errors import LyapxError
-from lyapx.stages.world import World, connect, launched_rank, wait
+from lyapx.runtime.world import World, connect, launched_rank, wait
 from lyapx.version import __version__
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

@@ -7,8 +7,8 @@ from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.band_tables import UNIT_SYSTEMS
 from lyapx.files.config import load_config
 from lyapx.maths.inference.grid import AXES
-from lyapx.stages import export
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
+from lyapx.tasks import export
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.config import load_config
-from lyapx.stages import fit
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
+from lyapx.tasks import fit
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -8,7 +8,7 @@ from pathlib import Path
 from lyapx.commands.common import execute
 from lyapx.errors import LyapxError
 from lyapx.files.hdf5 import atomic
-from lyapx.stages.inspection import describe, inspect, starting_config
+from lyapx.tasks.inspection import describe, inspect, starting_config
 from lyapx.version import __version__
 
 SAMPLE_FILES = 20

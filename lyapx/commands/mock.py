@@ -4,7 +4,7 @@ import sys
 
 from lyapx.commands.common import config_parser, execute
 from lyapx.files.config import load_config
-from lyapx.stages import mock
+from lyapx.tasks import mock
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from lyapx.commands.common import config_parser, execute
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
-from lyapx.maths.uncertainty.null import Result
-from lyapx.stages import null
-from lyapx.stages.world import World
+from lyapx.maths.uncertainty.null_statistics import Result
+from lyapx.runtime.world import World
+from lyapx.tasks import null_tests
 
 MAX_SEED = 2**32 - 1
 
@@ -17,7 +17,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = config_parser(__doc__)
     parser.add_argument(
         "--tests",
-        default=",".join(null.TESTS),
+        default=",".join(null_tests.TESTS),
         help="which to run, separated by commas; default: %(default)s",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the shuffle; default: 0")
@@ -25,12 +25,14 @@ def main(argv: list[str] | None = None) -> int:
 
     def action(world: World) -> None:
         tests = args.tests.lower().replace(",", " ").split()
-        if not tests or set(tests) - set(null.TESTS):
-            raise LyapxError(f"--tests takes one or more of {', '.join(null.TESTS)}; got {args.tests!r}")
+        if not tests or set(tests) - set(null_tests.TESTS):
+            raise LyapxError(
+                f"--tests takes one or more of {', '.join(null_tests.TESTS)}; got {args.tests!r}"
+            )
         if not 0 <= args.seed <= MAX_SEED:
             raise LyapxError(f"--seed must be from 0 to {MAX_SEED}; got {args.seed}")
         config = load_config(args.config, args.set)
-        results = null.run(config, world, tests, seed=args.seed)
+        results = null_tests.run(config, world, tests, seed=args.seed)
         if world.is_root:
             print(_table(results), f"{config.errors.covariance} covariance", sep="\n")
 

@@ -7,7 +7,7 @@ from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.config import load_config
 from lyapx.plots.gallery import FIGURES, write_figures
 from lyapx.plots.results import Results
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
 
 
 def main(argv: list[str] | None = None) -> int:

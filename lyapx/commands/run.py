@@ -11,10 +11,10 @@ from lyapx.commands.common import execute
 from lyapx.commands.stage import stage_parser
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, load_config
+from lyapx.runtime.lock import holder, locked
+from lyapx.runtime.progress import TERMINAL_VARIABLE
+from lyapx.runtime.world import World, launched_size
 from lyapx.stages import pipeline
-from lyapx.stages.lock import holder, locked
-from lyapx.stages.progress import TERMINAL_VARIABLE
-from lyapx.stages.world import World, launched_size
 
 # A killed rank cannot speak, and mpiexec gives only a process ID. So a shell stands by each rank.
 _WATCH = """"$@"; code=$?
@@ -62,7 +62,7 @@ def _show_status(config: Config, world: World) -> None:
 
 
 def _show_forecast(config: Config, world: World, args: argparse.Namespace) -> None:
-    from lyapx.stages.forecast import forecast
+    from lyapx.tasks.forecast import forecast
 
     pending = world.on_root(lambda: pipeline.plan(config, args.stages, force=args.force))
     # The forecast tries every stage, also those that are done.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from lyapx.commands.common import config_parser, execute
 from lyapx.files.config import STAGES, load_config
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.world import World
 
 
 def stage_parser(description: str | None, *, choose: bool = False) -> argparse.ArgumentParser:

@@ -11,9 +11,10 @@ from lyapx.commands.stage import stage_parser
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, load_config
 from lyapx.files.job_script import job_script, log_folder
-from lyapx.stages import pipeline, slurm_queue
-from lyapx.stages.lock import locked
-from lyapx.stages.world import World
+from lyapx.runtime import slurm_queue
+from lyapx.runtime.lock import locked
+from lyapx.runtime.world import World
+from lyapx.stages import pipeline
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.files import fits
+from lyapx.files import fits_io
 from lyapx.files.deltas.labels import ID_NAMES
 from lyapx.files.tables import EXACT_IN_DOUBLE, read_cells, whole_number
 from lyapx.maths.preparation.absorbers import Absorbers, Troughs
@@ -198,13 +198,13 @@ def _open_table(path: Path, marks: Sequence[str], unnamed: Sequence[str] = ()) -
 
     `unnamed` are the columns of a text file that has that many, and no header.
     """
-    if not fits.is_fits(path):
+    if not fits_io.is_fits(path):
         yield _text_table(path, unnamed)
         return
-    with fits.open_fits(path) as hdus:
-        tables = [hdu for hdu in hdus if fits.column_names(hdu)]
-        tables = [hdu for hdu in tables if set(marks) & set(fits.column_names(hdu))] or tables[:1]
-        tables = [hdu for hdu in tables if fits.name_of(hdu) in ("DLACAT", "BALCAT")] or tables
+    with fits_io.open_fits(path) as hdus:
+        tables = [hdu for hdu in hdus if fits_io.column_names(hdu)]
+        tables = [hdu for hdu in tables if set(marks) & set(fits_io.column_names(hdu))] or tables[:1]
+        tables = [hdu for hdu in tables if fits_io.name_of(hdu) in ("DLACAT", "BALCAT")] or tables
         if len(tables) != 1:
             raise LyapxError(f"{path} must hold one table with {' or '.join(marks)}; it has {len(tables)}")
         yield _fits_table(path, tables[0])
@@ -230,7 +230,7 @@ def _text_table(path: Path, unnamed: Sequence[str]) -> _Table:
 
 
 def _fits_table(path: Path, hdu: Any) -> _Table:
-    names = fits.column_names(hdu)
+    names = fits_io.column_names(hdu)
 
     def read(name: str) -> Array:
         # Quasar catalogues have hundreds of columns, so they are read one by one.

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.files import fits
+from lyapx.files import fits_io
 from lyapx.files.catalogues import read_absorbers, read_troughs
 from lyapx.files.config import Config
 from lyapx.files.tables import read_cells, read_lines, refuse_sum_row
@@ -104,10 +104,10 @@ def read_footprint(path: Path) -> Array:
     """A HEALPix map in ring order: true where the file's first map is above zero."""
     import healpy  # Takes seconds, which only runs with a footprint should pay.
 
-    with fits.open_fits(path) as hdus:
-        table = next((hdu for hdu in hdus if fits.column_names(hdu)), None)
+    with fits_io.open_fits(path) as hdus:
+        table = next((hdu for hdu in hdus if fits_io.column_names(hdu)), None)
         header, columns = (
-            (fits.header_of(table), list(fits.columns_of(table).values())) if table else ({}, [])
+            (fits_io.header_of(table), list(fits_io.columns_of(table).values())) if table else ({}, [])
         )
     ordering = str(header.get("ORDERING")).upper()
     if ordering not in ("RING", "NESTED", "NEST"):

@@ -12,7 +12,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import Config, parse_config
 from lyapx.files.config.sections.inference import Model
 from lyapx.files.deltas.discovery import UNFINISHED_MOCK
-from lyapx.files.fits import open_fits
+from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array

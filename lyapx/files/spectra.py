@@ -12,11 +12,11 @@ import numpy as np
 from lyapx.files.hdf5 import DamagedFileError, Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
 from lyapx.maths.estimator.catalogue import Catalogue
-from lyapx.maths.estimator.geometry import unit_vectors
-from lyapx.maths.estimator.grid import GridLadder
-from lyapx.maths.estimator.spectra import offsets
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.storage import Storage
-from lyapx.maths.estimator.weighting import WeightedForest
+from lyapx.maths.estimator.weighted_forests import offsets
+from lyapx.maths.estimator.weighting.forest import WeightedForest
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import Array
 
 _CATALOGUE_UNITS = {"ra": "rad", "dec": "rad", "v_first": "km/s", "v_last": "km/s", "pixel_width": "km/s"}
@@ -63,11 +63,11 @@ class Index:
     reduced_chi2: Array
     is_outlier: Array
 
-    def weighted(self, ladder: GridLadder) -> Catalogue:
+    def weighted(self, grids: VelocityGrids) -> Catalogue:
         """The forests as the estimator knows them."""
         table = self.catalogue
         storage = Storage(
-            ladder=ladder,
+            grids=grids,
             start=self.start,
             size=self.size,
             has_matrix=self.has_matrix,

@@ -16,6 +16,10 @@ PAPER_K_PAR = np.r_[2e-4 * np.arange(6), 1e-3 * np.exp(0.2 * np.arange(1, 16))]
 PAPER_THETA = np.r_[2e-4 * np.arange(6), 1e-3 * np.exp(0.2 * np.arange(1, 22))]
 PAPER_K_PERP = np.r_[60.0 * np.arange(6), 300 * np.exp(0.2 * np.arange(1, 16))]
 
+# The rows of the forest's own spectrum: each forest with itself, then the pairs of each θ bin.
+P1D_ROW = 0
+PAIR_ROWS = slice(1, None)
+
 # A pair at angle θ has no signal above k∥ = max(floor, scale / θ). The floor keeps the radial BAO.
 K_LIMIT_FLOOR = 0.003  # s/km
 K_LIMIT_SCALE = 3e-5  # rad s/km

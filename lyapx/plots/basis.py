@@ -28,11 +28,11 @@ def basis(results: Results) -> Figure:
 
 
 def _band(figure: Figure, axes: list[Axes], whole: Basis, z: int, k: int) -> None:
-    bands, grid = whole.bands, whole.ladder.grid
+    bands, grid = whole.bands, whole.grids.grid
     if whole.modes:
         modes = whole.of(z, k)
     else:
-        modes = decompose_band(whole.ladder, whole.signal, z * len(bands.k_par) + k, PRESETS["default"])
+        modes = decompose_band(whole.grids, whole.signal, z * len(bands.k_par) + k, PRESETS["default"])
     redshift, cells = redshift_of_velocity(grid.origin + grid.lags), slice(0, grid.size)
     _matrix(figure, axes[0], whole.signal.block(z, k, cells, cells), grid.origin + grid.lags)
     axes[0].set_title(rf"$z$ = {bands.z[z]:.2f}, $k_\parallel$ = {bands.k_par[k]:.2g} s/km")

@@ -16,10 +16,10 @@ from lyapx.maths.inference.fitting import Fit
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-from lyapx.stages import loader
+from lyapx.runtime import loader
+from lyapx.runtime.freshness import Freshness, State, fit_state
+from lyapx.runtime.world import World
 from lyapx.stages.convert import convert, cross_bands
-from lyapx.stages.freshness import Freshness, State, fit_state
-from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 

@@ -1,1 +1,1 @@
-"""The recipes that join files and mathematics, under MPI."""
+"""The four stages, which join files and mathematics under MPI, and what they alone use."""

@@ -18,8 +18,8 @@ from lyapx.files.deltas.origin import Origin, find_origin
 from lyapx.files.deltas.reading import Reading, read_forests
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
-from lyapx.stages.progress import Progress
-from lyapx.stages.world import World
+from lyapx.runtime.progress import Progress
+from lyapx.runtime.world import World
 
 # A forest of DESI has under 1000. The weighting of this many takes gigabytes.
 MAX_PIXELS = 8000

@@ -10,9 +10,9 @@ from lyapx.files.p3d import write_p3d
 from lyapx.maths.inference.conversions import ROUTES
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.stages.loader import Run
-from lyapx.stages.provenance import make_header, output_path
-from lyapx.stages.world import World
+from lyapx.runtime.loader import Run
+from lyapx.runtime.provenance import make_header, output_path
+from lyapx.runtime.world import World
 
 log = logging.getLogger("lyapx")
 

@@ -19,17 +19,17 @@ from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import Catalogue
 from lyapx.maths.estimator.data_window import data_window, window_rows
+from lyapx.maths.estimator.driver import estimator_for
 from lyapx.maths.estimator.estimator import Estimator
-from lyapx.maths.estimator.geometry import unit_vectors
 from lyapx.maths.estimator.sums import Sums
-from lyapx.maths.estimator.survey import estimator_for
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import Array
+from lyapx.runtime.progress import Progress
+from lyapx.runtime.provenance import make_header, output_path
+from lyapx.runtime.world import World
 from lyapx.stages.halo import Halo, deal
-from lyapx.stages.progress import Progress
 from lyapx.stages.project import tile_header, weight_settings
-from lyapx.stages.provenance import make_header, output_path
-from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 
@@ -38,7 +38,7 @@ def run(config: Config, world: World) -> None:
     """Write the sums of the tiles that have none yet, then px.h5 (collective)."""
     start = time.monotonic()
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
-    estimator = configured_estimator(config, basis, index.weighted(basis.ladder), index.catalogue)
+    estimator = configured_estimator(config, basis, index.weighted(basis.grids), index.catalogue)
     total, halo = _sum_and_keep_tiles(config, world, index, estimator)
     measurement = _finish(config, world, estimator, total, halo)
 
@@ -69,7 +69,7 @@ def correlate(
         positions: (n, 2) other RA and declinations in radians, for every row of it.
     """
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
-    catalogue = index.weighted(basis.ladder)
+    catalogue = index.weighted(basis.grids)
     if selected is not None:
         chosen = np.arange(len(index.catalogue))[selected]
         catalogue = replace(catalogue, rows=np.intersect1d(catalogue.rows, chosen))

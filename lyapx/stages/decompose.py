@@ -5,12 +5,12 @@ import time
 
 from lyapx.files.basis import write_basis
 from lyapx.files.config import Config
-from lyapx.maths.estimator.basis import Basis, Modes, decompose_band, expected_modes
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.basis import Basis, Eigenmodes, decompose_band, expected_modes
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.signal import BandSignal
-from lyapx.stages.progress import Progress
-from lyapx.stages.provenance import make_header, output_path
-from lyapx.stages.world import World
+from lyapx.runtime.progress import Progress
+from lyapx.runtime.provenance import make_header, output_path
+from lyapx.runtime.world import World
 
 log = logging.getLogger("lyapx")
 
@@ -18,15 +18,15 @@ log = logging.getLogger("lyapx")
 def run(config: Config, world: World) -> None:
     """Write basis.h5 (collective)."""
     start = time.monotonic()
-    ladder = GridLadder.of(config.bins.bands, config.accuracy.knobs)
-    shares = world.gather(share_of_modes(config, world, ladder))
+    grids = VelocityGrids.of(config.bins.bands, config.accuracy.knobs)
+    shares = world.gather(share_of_modes(config, world, grids))
 
     def write() -> None:
-        basis = assemble(ladder, shares)
+        basis = assemble(grids, shares)
         n_modes = sum(len(modes.values) for modes in basis.modes)
         log.info(
             "decompose: %d bands on %d cells of %.0f km/s, %s",
-            *(ladder.bands.size, ladder.grid.size, ladder.grid.step),
+            *(grids.bands.size, grids.grid.size, grids.grid.step),
             f"{n_modes} modes" if n_modes else "used whole",
         )
         header = make_header(config, "decompose", world, seconds=time.monotonic() - start)
@@ -35,22 +35,20 @@ def run(config: Config, world: World) -> None:
     world.on_root(write)
 
 
-def share_of_modes(config: Config, world: World, ladder: GridLadder) -> dict[int, Modes]:
+def share_of_modes(config: Config, world: World, grids: VelocityGrids) -> dict[int, Eigenmodes]:
     """The modes of this rank's bands, by band index."""
-    accuracy, signal = config.accuracy.knobs, BandSignal(ladder.bands, ladder.grid)
-    costs = [
-        expected_modes(ladder.bands, band) + 70 for band in range(ladder.bands.size * accuracy.decomposes)
-    ]
+    accuracy, signal = config.accuracy.knobs, BandSignal(grids.bands, grids.grid)
+    costs = [expected_modes(grids.bands, band) + 70 for band in range(grids.bands.size * accuracy.decomposes)]
     mine = world.share(range(len(costs)), costs)
     modes = {}
     with Progress(world, "decompose", sum(costs[band] for band in mine)) as progress:
         for band in mine:
-            modes[band] = decompose_band(ladder, signal, band, accuracy)
+            modes[band] = decompose_band(grids, signal, band, accuracy)
             progress.advance(costs[band])
     return modes
 
 
-def assemble(ladder: GridLadder, shares: list[dict[int, Modes]]) -> Basis:
+def assemble(grids: VelocityGrids, shares: list[dict[int, Eigenmodes]]) -> Basis:
     """The basis that all ranks' shares make."""
     modes = {band: item for share in shares for band, item in share.items()}
-    return Basis(ladder, [modes[band] for band in sorted(modes)])
+    return Basis(grids, [modes[band] for band in sorted(modes)])

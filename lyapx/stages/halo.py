@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from lyapx.files import spectra
-from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.estimator.storage import Fetch, Request, Storage
+from lyapx.maths.estimator.weighted_forests import offsets
 from lyapx.maths.units import Array
-from lyapx.stages.world import World, wait
+from lyapx.runtime.world import World, wait
 
 
 def deal(costs: Array, n_ranks: int) -> list[Array]:

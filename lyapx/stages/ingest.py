@@ -21,6 +21,7 @@ from lyapx.maths.preparation.corrections import Corrections
 from lyapx.maths.preparation.identity import ARCSECOND, count_overlaps, first_copies, label_quasars
 from lyapx.maths.preparation.plates import plates_leave_no_pair
 from lyapx.maths.units import Array
+from lyapx.runtime.world import World
 from lyapx.stages.census import (
     FOREST_FIELDS,
     PLACE_FIELDS,
@@ -30,7 +31,6 @@ from lyapx.stages.census import (
     take_census,
     weight_warnings,
 )
-from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 

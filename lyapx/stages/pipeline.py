@@ -11,10 +11,10 @@ from pathlib import Path
 from lyapx.errors import LyapxError
 from lyapx.files.config import STAGES, Config
 from lyapx.files.hdf5 import PARTIAL_SUFFIX, DamagedFileError, read_header
-from lyapx.stages.freshness import Freshness, State, file_changes, ranks
-from lyapx.stages.lock import locked
-from lyapx.stages.provenance import OUTPUTS, output_path
-from lyapx.stages.world import World
+from lyapx.runtime.freshness import Freshness, State, file_changes, ranks
+from lyapx.runtime.lock import locked
+from lyapx.runtime.provenance import OUTPUTS, output_path
+from lyapx.runtime.world import World
 
 log = logging.getLogger("lyapx")
 

@@ -23,7 +23,7 @@ from lyapx.maths.inference.fitting import check_parameters
 from lyapx.maths.inference.grid import Grid, theta_centres
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-from lyapx.stages.provenance import output_path
+from lyapx.runtime.provenance import output_path
 from lyapx.stages.sample import sample_forests
 
 log = logging.getLogger("lyapx")

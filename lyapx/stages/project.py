@@ -14,18 +14,19 @@ from lyapx.files.hdf5 import Header
 from lyapx.files.models import fiducial_p1d
 from lyapx.files.spectra import Index
 from lyapx.files.tiles import content_key
-from lyapx.maths.estimator import outliers, sky
+from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.geometry import unit_vectors
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.sample import Candidates, draw_sample
 from lyapx.maths.estimator.storage import Storage
-from lyapx.maths.estimator.weighting import Weighting
+from lyapx.maths.estimator.weighting import outliers
+from lyapx.maths.estimator.weighting.forest import Weighting
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import Array
+from lyapx.runtime.progress import Progress
+from lyapx.runtime.provenance import make_header, output_path
+from lyapx.runtime.world import World
 from lyapx.stages.ingest import Survey, check_pairs_remain, ingest
-from lyapx.stages.progress import Progress
-from lyapx.stages.provenance import make_header, output_path
-from lyapx.stages.world import World
 
 log = logging.getLogger("lyapx")
 
@@ -46,7 +47,7 @@ class Plan:
     sample_weight: Array
 
     @classmethod
-    def of(cls, config: Config, survey: Survey, ladder: GridLadder) -> "Plan":
+    def of(cls, config: Config, survey: Survey, grids: VelocityGrids) -> "Plan":
         table = survey.catalogue
         snr = np.nan_to_num(table["snr"], nan=1.0).clip(1e-3, 1e3)
         forests = Candidates(
@@ -59,11 +60,11 @@ class Plan:
         )
         is_local = config.accuracy.knobs.uses_local_weights(len(table))
         p1d = fiducial_p1d(config.weights)
-        sample_weight, has_matrix = draw_sample(forests, ladder.bands, p1d, is_local=is_local)
+        sample_weight, has_matrix = draw_sample(forests, grids.bands, p1d, is_local=is_local)
         storage = Storage(
-            ladder=ladder,
+            grids=grids,
             start=np.zeros(len(table), int),
-            size=ladder.cells_for(table["v_last"] - table["v_first"]),
+            size=grids.cells_for(table["v_last"] - table["v_first"]),
             has_matrix=has_matrix,
             n_realisations=survey.n_realisations,
             is_local=is_local,
@@ -105,7 +106,7 @@ def run(config: Config, world: World) -> None:
     basis = read_basis(output_path(config, "decompose"))
     survey = ingest(config, world)
     world.on_root(lambda: check_pairs_remain(survey, config))
-    plan = world.on_root(lambda: Plan.of(config, survey, basis.ladder))
+    plan = world.on_root(lambda: Plan.of(config, survey, basis.grids))
     settings = weight_settings(config, is_local=plan.storage.is_local)
     keys = [
         content_key(settings, survey.catalogue["digest"][rows], plan.storage.has_matrix[rows])

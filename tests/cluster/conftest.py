@@ -4,8 +4,8 @@ import pytest
 from tiny_run import FIXTURES, TinyRun
 
 from lyapx.files.config import load_config
-from lyapx.stages import mock
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
+from lyapx.tasks import mock
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,8 @@ import pytest
 
 from lyapx.files.config import load_config, parse_config
 from lyapx.files.job_script import job_script
+from lyapx.runtime.world import World
 from lyapx.stages.ingest import ingest
-from lyapx.stages.world import World
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 NAMES = sorted(path.stem for path in CONFIGS.glob("*.ini"))

@@ -17,7 +17,7 @@ from lyapx.errors import LyapxError
 FAULTY_RUN = """
 import importlib, resource, sys
 from lyapx.commands.run import main
-from lyapx.stages.progress import Progress
+from lyapx.runtime.progress import Progress
 
 def no_room():
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))

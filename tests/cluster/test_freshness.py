@@ -15,7 +15,7 @@ from lyapx.commands.run import main
 from lyapx.errors import LyapxError
 from lyapx.files.config import STAGES, load_config, parse_config
 from lyapx.files.hdf5 import read_header
-from lyapx.stages.provenance import OUTPUTS
+from lyapx.runtime.provenance import OUTPUTS
 
 
 def change_one_forest(run):

@@ -20,7 +20,7 @@ from lyapx.files.px import read_px, write_px
 from lyapx.files.spectra import read_index
 from lyapx.maths.units import SPEED_OF_LIGHT
 from lyapx.plots.results import Results
-from lyapx.stages.provenance import OUTPUTS, READING
+from lyapx.runtime.provenance import OUTPUTS, READING
 
 SIDEBAND, TABLE = "systematics.sideband=side.h5", "model.linear_power=pk.txt"
 

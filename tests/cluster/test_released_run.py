@@ -19,7 +19,7 @@ from lyapx.commands import export, fit, null, plot, run
 from lyapx.files.config import load_config, parsers, schema
 from lyapx.files.config.options import option
 from lyapx.files.hdf5 import read_header
-from lyapx.stages.freshness import setting_changes
+from lyapx.runtime.freshness import setting_changes
 
 ORIGINAL = FIXTURES / "format_1_run"
 

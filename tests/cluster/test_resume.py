@@ -8,7 +8,7 @@ import numpy as np
 from tiny_run import alive, assert_same_result, family, kill_tree, read_until, wait_until
 
 from lyapx.files import hdf5
-from lyapx.stages.provenance import OUTPUTS
+from lyapx.runtime.provenance import OUTPUTS
 
 KILLS = 20
 

@@ -15,8 +15,8 @@ import pytest
 
 from lyapx.errors import LyapxError
 from lyapx.files import hdf5
-from lyapx.stages import lock, progress
-from lyapx.stages.world import World
+from lyapx.runtime import lock, progress
+from lyapx.runtime.world import World
 
 PRELUDE = """
 import os, sys, numpy as np
@@ -36,9 +36,9 @@ def on_ranks(body, ranks, parallel=True, **env):
 
 def test_collectives_work_with_messages_cut_into_pieces():
     body = """
-        import lyapx.stages.world
+        import lyapx.runtime.world
         from mpi4py.util import pkl5
-        lyapx.stages.world.MESSAGE_BYTES = 56
+        lyapx.runtime.world.MESSAGE_BYTES = 56
         pkl5._bigmpi.blocksize = 64
         data = np.arange(100.0).reshape(10, 10).T
         assert np.array_equal(world.sum(data * (world.rank + 1)), 6 * data)
@@ -116,7 +116,7 @@ def test_progress_is_plain_lines_in_a_log_and_a_bar_on_a_terminal(caplog, capsys
 
 def test_a_live_run_holds_the_folder_and_a_killed_one_does_not(tmp_path):
     script = (
-        "import sys, pathlib; from lyapx.stages.lock import locked, World\n"
+        "import sys, pathlib; from lyapx.runtime.lock import locked, World\n"
         "with locked(pathlib.Path(sys.argv[1]), World()): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

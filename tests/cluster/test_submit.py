@@ -11,7 +11,7 @@ from lyapx.commands import submit
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config, parse_config
 from lyapx.files.job_script import job_script
-from lyapx.stages import slurm_queue
+from lyapx.runtime import slurm_queue
 
 
 def config(*overrides):

@@ -10,8 +10,8 @@ import pytest
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.local import sample
-from lyapx.maths.estimator.survey import measure
 from lyapx.maths.forest import Forest
 from lyapx.maths.linalg import reciprocal, scaled_eigh
 
@@ -97,7 +97,7 @@ def test_limiting_k_leaves_the_bands_that_are_kept_unchanged():
     forests = make_forests("log")
     result = fast(forests, limit_k=True)
     assert result.n_bands.tolist() == [8, 8, 8, 5]
-    assert basis("default").ladder.levels[-1].n_k >= 5 and basis("default").ladder.levels[-1].factor > 1
+    assert basis("default").grids.levels[-1].n_k >= 5 and basis("default").grids.levels[-1].factor > 1
     kept = np.array([BANDS.first(n) for n in result.n_bands])
     gradient, fisher = reference().sums(forests, THETA)
     assert_matches(result, gradient * kept, fisher * kept[:, :, None] * kept[:, None, :], LIMITS["default"])

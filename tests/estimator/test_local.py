@@ -10,15 +10,15 @@ import pytest
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator import survey
+from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.driver import measure, measure_realisations
 from lyapx.maths.estimator.local import fisher as local_fisher
 from lyapx.maths.estimator.local import sample
 from lyapx.maths.estimator.local.estimator import LARGEST_ERROR
 from lyapx.maths.estimator.local.fisher import shift_in_sigma
 from lyapx.maths.estimator.local.weights import Segments
-from lyapx.maths.estimator.survey import measure, measure_realisations
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.linalg import reciprocal, scaled_eigh
 from lyapx.maths.mocks import BOSS, InventedSurvey
@@ -72,7 +72,7 @@ def variance_ratios(fisher, true_fisher):
 
 
 def test_local_weights_are_the_sums_that_define_them():
-    segments, grid = Segments(basis().ladder), basis().ladder.grid
+    segments, grid = Segments(basis().grids), basis().grids.grid
     start, size = 37, 45
     root = np.random.default_rng(0).standard_normal((size, size))
     weight = (root[:, :3] @ root[:, :3].T).astype(np.float32)
@@ -161,7 +161,7 @@ def test_a_node_that_the_sample_misses_is_reported(monkeypatch, caplog):
         is_drawn = candidates.extent[:, 1] < BANDS.velocity[2] - 5000
         return is_drawn.astype(float), is_drawn
 
-    monkeypatch.setattr(survey, "draw_sample", only_blue)
+    monkeypatch.setattr(driver, "draw_sample", only_blue)
     with caplog.at_level(logging.WARNING):
         measured(forests()[:150], "local")
     assert "next to no forest at z = 2.62," in caplog.text

@@ -13,11 +13,12 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
-from lyapx.maths.estimator.survey import measure
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.mocks import BOSS, InventedSurvey
-from lyapx.stages import null, pipeline
-from lyapx.stages.forecast import forecast
-from lyapx.stages.world import World
+from lyapx.runtime.world import World
+from lyapx.stages import pipeline
+from lyapx.tasks import null_tests
+from lyapx.tasks.forecast import forecast
 
 STAGES = ("decompose", "project", "correlate")
 CONFIG = """
@@ -136,7 +137,7 @@ def test_a_cut_on_matrices_that_were_not_kept_is_refused(copy):
 
 
 def test_white_noise_passes_the_null_tests(copy):
-    results = null.run(load_config(copy, ["errors.covariance=fisher"]), World())
+    results = null_tests.run(load_config(copy, ["errors.covariance=fisher"]), World())
     found = [result for test in results.values() for result in test if result.statistic == "Px"]
     assert len(found) == 4
     chi2, dof = sum(result.chi2 for result in found), sum(result.dof for result in found)

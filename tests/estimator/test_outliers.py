@@ -14,15 +14,15 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
 from lyapx.files.px import read_px
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator import outliers
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
-from lyapx.maths.estimator.survey import measure
-from lyapx.maths.estimator.weighting import Weighting
+from lyapx.maths.estimator.driver import measure
+from lyapx.maths.estimator.weighting import outliers
+from lyapx.maths.estimator.weighting.forest import Weighting
 from lyapx.maths.forest import Forest
 from lyapx.maths.theory.p1d import pd2013
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.world import World
 
 BANDS = Bands(np.array([2.0, 2.6]), np.array([0, 0.002, 0.004]))
 THETA = np.array([0, 0.02])

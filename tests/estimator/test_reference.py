@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from lyapx.files.config import load_config
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.world import World
 
 STAGES = ("decompose", "project", "correlate")
 

@@ -10,14 +10,14 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
-from lyapx.maths.estimator import pairwise, subspace
+from lyapx.maths.estimator.driver import measure
+from lyapx.maths.estimator.pairwise import subspace
 from lyapx.maths.estimator.storage import Storage
-from lyapx.maths.estimator.survey import measure
 from lyapx.maths.forest import Forest
+from lyapx.runtime.world import World
 from lyapx.stages import pipeline
 from lyapx.stages.correlate import correlate
-from lyapx.stages.forecast import forecast
-from lyapx.stages.world import World
+from lyapx.tasks.forecast import forecast
 
 STAGES = ("decompose", "project", "correlate")
 CONFIG = """
@@ -110,7 +110,7 @@ def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch
         sizes.append(sum(part.weights.nbytes + part.data.nbytes for part in fetched[1:]))
         return fetched
 
-    monkeypatch.setattr(pairwise, "HALO_BYTES", 1e5)
+    monkeypatch.setattr("lyapx.maths.estimator.pairwise.estimator.HALO_BYTES", 1e5)
     monkeypatch.setattr(Storage, "fetch_spectra", watched)
     assert_same(correlate(config, World()), expected)
     assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)

@@ -18,8 +18,8 @@ from lyapx.commands import combine, fit
 from lyapx.files.config import load_config
 from lyapx.files.hdf5 import Header
 from lyapx.files.px import write_px
+from lyapx.runtime.world import World
 from lyapx.stages import convert
-from lyapx.stages.world import World
 
 TRUTH = api.flux_model(bias=-0.12, beta=1.7)
 POWER = bands_of(TRUTH)

@@ -8,8 +8,8 @@ import pytest
 from delta_files import read, read_tables, spectra
 
 from lyapx.errors import LyapxError
+from lyapx.runtime.world import World
 from lyapx.stages import decompose, project
-from lyapx.stages.world import World
 
 ARCSECOND = np.radians(1 / 3600)
 KEYS = ("input.resolution=40", "input.var_lss_mod=1")

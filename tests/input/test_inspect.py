@@ -12,9 +12,9 @@ from scipy.spatial.distance import pdist
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config, parse_config
+from lyapx.runtime.world import World
 from lyapx.stages.ingest import ingest
-from lyapx.stages.inspection import describe, inspect, sky_area, starting_config
-from lyapx.stages.world import World
+from lyapx.tasks.inspection import describe, inspect, sky_area, starting_config
 
 
 def test_inspect_names_the_missing_keys_and_writes_a_config_that_waits_for_them(tmp_path, lyapx):
@@ -95,7 +95,7 @@ ON_RANKS = """
 import pickle, sys
 from lyapx.files.config import load_config
 from lyapx.stages.ingest import ingest
-from lyapx.stages.world import connect
+from lyapx.runtime.world import connect
 world = connect()
 survey = ingest(load_config(sys.argv[1]), world)
 if world.rank == world.size - 1:

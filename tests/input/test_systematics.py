@@ -13,8 +13,8 @@ from scipy.special import chdtrc
 
 from lyapx.files.px import read_px
 from lyapx.maths.preparation.absorbers import damped_transmission
+from lyapx.runtime.world import World
 from lyapx.stages import convert, correlate, decompose, project
-from lyapx.stages.world import World
 
 POWER = 20.0  # km/s
 PIXEL = 299792.458 * np.log(10) * 2e-4

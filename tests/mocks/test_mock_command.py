@@ -11,9 +11,9 @@ from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import MockFolder
 from lyapx.files.models import default_flux_power
 from lyapx.maths.mocks import BOSS, DESI, mock_forests
-from lyapx.stages import mock
+from lyapx.runtime.world import World
 from lyapx.stages.ingest import ingest
-from lyapx.stages.world import World
+from lyapx.tasks import mock
 
 SMALL = {"forests": 30, "z_quasar": (2.4, 2.4), "rest_frame": (1150, 1200)}
 KEYS = ["mock.forests=30", "mock.z_quasar=2.4 2.4", "mock.rest_frame=1150 1200"]

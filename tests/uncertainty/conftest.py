@@ -5,7 +5,7 @@ import pytest
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator.survey import measure
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.forest import Forest
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.units import LYMAN_ALPHA, SPEED_OF_LIGHT

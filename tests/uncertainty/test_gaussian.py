@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import eigh
 
 from lyapx.errors import LyapxError
-from lyapx.maths.estimator.survey import measure
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.inference.combination import realisation
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance

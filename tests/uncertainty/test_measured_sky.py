@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator.geometry import unit_vectors
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
 from lyapx.maths.uncertainty.regions import split_regions

@@ -11,8 +11,8 @@ from scipy.stats import chi2
 
 from lyapx.commands import mock, null, run
 from lyapx.maths.inference.combination import realisation
-from lyapx.maths.uncertainty.null import shuffle_test, split_test
-from lyapx.stages.null import lower_half
+from lyapx.maths.uncertainty.null_statistics import shuffle_test, split_test
+from lyapx.tasks.null_tests import lower_half
 
 DRAWS = 40
 

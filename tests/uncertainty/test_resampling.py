@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lyapx.errors import LyapxError
-from lyapx.maths.estimator.geometry import unit_vectors
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.uncertainty.covariance import estimator_covariance
 from lyapx.maths.uncertainty.regions import split_regions
 from lyapx.maths.uncertainty.resampling import bootstrap_deviations, jackknife_deviations, jackknife_error

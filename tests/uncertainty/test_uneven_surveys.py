@@ -8,7 +8,7 @@ import pytest
 from patchy_scatter import START, scatter_over_error
 
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator.survey import measure
+from lyapx.maths.estimator.driver import measure
 from lyapx.maths.inference.combination import add_realisations
 from lyapx.maths.uncertainty.covariance import estimator_covariance
 

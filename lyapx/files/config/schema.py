@@ -25,12 +25,12 @@ class Config:
     systematics: data.Systematics
     bins: estimator.Bins
     weights: estimator.Weights
-    accuracy: estimator.Accuracy
+    accuracy: estimator.AccuracySection
     tiles: estimator.Tiles
     errors: errors.Errors
     model: inference.Model
     convert: inference.Convert
-    fit: inference.Fit
+    fit: inference.FitSection
     mock: mock.Mock
     slurm: slurm.Slurm
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.files import fits
+from lyapx.files import fits_io
 from lyapx.maths.units import Array
 
 log = logging.getLogger("lyapx")
@@ -56,14 +56,14 @@ class Record:
 
 def read_records(path: Path, part: int = 0, parts: int = 1) -> Iterator[Record]:
     """The forests of a file, or one of several shares of them. A transmission's DELTA holds F − 1."""
-    with fits.open_fits(path) as hdus:
-        named = {fits.name_of(hdu): hdu for hdu in hdus}
-        images = {name: hdu for name, hdu in named.items() if not fits.column_names(hdu)}
+    with fits_io.open_fits(path) as hdus:
+        named = {fits_io.name_of(hdu): hdu for hdu in hdus}
+        images = {name: hdu for name, hdu in named.items() if not fits_io.column_names(hdu)}
         if "METADATA" in named and any(name in images for name in _FLUX):
             yield from _transmissions(path, named, part, parts)
         elif "METADATA" in named and any(name in images for name in _DELTA):
             yield from _images(path, named, part, parts)
-        elif any(name in fits.column_names(hdu) for hdu in hdus for name in _DELTA):
+        elif any(name in fits_io.column_names(hdu) for hdu in hdus for name in _DELTA):
             yield from (_table(path, hdu) for hdu in hdus[1 + part :: parts])
         elif any(hdu.has_data() for hdu in hdus):
             raise LyapxError(
@@ -96,12 +96,12 @@ def with_wavelengths(record: Record) -> tuple[Record, Array]:
 
 def _table(path: Path, hdu: Any) -> Record:
     place = f"HDU {hdu.get_extnum()}"
-    if not any(name in fits.column_names(hdu) for name in _DELTA):
+    if not any(name in fits_io.column_names(hdu) for name in _DELTA):
         raise LyapxError(f"{path}, {place}: no column DELTA or DELTA_BLIND, unlike the other HDUs")
-    header = fits.header_of(hdu)
+    header = fits_io.header_of(hdu)
     if "DATASUM" in header:
-        fits.verify(hdu)
-    columns = fits.columns_of(hdu)
+        fits_io.verify(hdu)
+    columns = fits_io.columns_of(hdu)
     return Record(_table_layout(header, columns), place, header, columns)
 
 
@@ -148,7 +148,7 @@ def _rows(
     path: Path, metadata: Any, images: dict[str, Any], n_pixels: int, part: int, parts: int
 ) -> Iterator[tuple[str, dict[str, Any], dict[str, Array]]]:
     """For each forest: its place, its row of METADATA over that HDU's header, and its row of each image."""
-    shared, table, count = fits.header_of(metadata), fits.columns_of(metadata), metadata.get_nrows()
+    shared, table, count = fits_io.header_of(metadata), fits_io.columns_of(metadata), metadata.get_nrows()
     for name, image in images.items():
         if count and list(image.get_dims()) != [count, n_pixels]:
             raise LyapxError(
@@ -156,7 +156,7 @@ def _rows(
                 f"but there are {count} forests and {n_pixels} wavelengths"
             )
     for hdu in (metadata, *images.values()) if part == 0 else ():
-        fits.verify(hdu)
+        fits_io.verify(hdu)
     last = count * (part + 1) // parts
     for start in range(count * part // parts, last, ROWS_PER_READ):
         stop = min(start + ROWS_PER_READ, last)

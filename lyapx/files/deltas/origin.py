@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.files import fits
+from lyapx.files import fits_io
 from lyapx.files.deltas.discovery import entries
 from lyapx.files.deltas.variances import VarianceFunctions
 from lyapx.files.text import read_text, to_number
@@ -30,18 +30,18 @@ class Attributes:
         self.order: object = None
         self.tables: list[VarianceFunctions] = []
         self._stack: dict[str, Array] = {}
-        with fits.open_fits(path) as hdus:
-            self.has_variance_statistics = any(fits.name_of(hdu) == "VAR_STATS" for hdu in hdus)
+        with fits_io.open_fits(path) as hdus:
+            self.has_variance_statistics = any(fits_io.name_of(hdu) == "VAR_STATS" for hdu in hdus)
             # QSOnic keeps each iteration as VAR_FUNC-n. The final one is read last.
-            for hdu in sorted(hdus, key=lambda hdu: fits.name_of(hdu) == "VAR_FUNC"):
-                self.order = fits.header_of(hdu).get("FITORDER", self.order)
-                names = fits.column_names(hdu)
+            for hdu in sorted(hdus, key=lambda hdu: fits_io.name_of(hdu) == "VAR_FUNC"):
+                self.order = fits_io.header_of(hdu).get("FITORDER", self.order)
+                names = fits_io.column_names(hdu)
                 if "VAR_LSS" in names and ("LOGLAM" in names or "LAMBDA" in names):
-                    fits.verify(hdu)
-                    self.tables.append(VarianceFunctions(fits.columns_of(hdu), fits.name_of(hdu), path))
+                    fits_io.verify(hdu)
+                    self.tables.append(VarianceFunctions(fits_io.columns_of(hdu), fits_io.name_of(hdu), path))
                 elif "STACK" in names and "LOGLAM" in names:
-                    fits.verify(hdu)
-                    self._stack = fits.columns_of(hdu)
+                    fits_io.verify(hdu)
+                    self._stack = fits_io.columns_of(hdu)
 
     @property
     def variances(self) -> VarianceFunctions:

@@ -10,7 +10,7 @@ from scipy.linalg import lu, qr
 from lyapx.maths.bands import Bands, padded_nodes
 from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.accuracy import Accuracy
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.signal import BandSignal, surviving_fraction
 from lyapx.maths.units import Array
 
@@ -19,36 +19,36 @@ HARDEST_FOREST = 10000.0, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class Eigenmodes:
     """The eigenvalues D (r,) of one S_α in s/km, largest magnitude first, and its vectors T (cells, r)."""
 
     values: Array
     vectors: Array
 
-    def above(self, fraction: float) -> "Modes":
+    def above(self, fraction: float) -> "Eigenmodes":
         """The modes whose eigenvalues reach this fraction of the largest."""
         count = np.count_nonzero(np.abs(self.values) >= fraction * abs(self.values[0]))
-        return Modes(self.values[:count], self.vectors[:, :count])
+        return Eigenmodes(self.values[:count], self.vectors[:, :count])
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Every S_α on the common grid. With no `modes`, they are used whole."""
 
-    ladder: GridLadder
-    modes: list[Modes]
+    grids: VelocityGrids
+    modes: list[Eigenmodes]
 
     @property
     def bands(self) -> Bands:
         """The nodes that α runs over."""
-        return self.ladder.bands
+        return self.grids.bands
 
     @cached_property
     def signal(self) -> BandSignal:
         """The S_α before any truncation."""
-        return BandSignal(self.bands, self.ladder.grid)
+        return BandSignal(self.bands, self.grids.grid)
 
-    def of(self, z: int, k: int) -> Modes:
+    def of(self, z: int, k: int) -> Eigenmodes:
         """The modes of the band on nodes z and k."""
         return self.modes[z * len(self.bands.k_par) + k]
 
@@ -78,28 +78,28 @@ def expected_modes(bands: Bands, band: int) -> int:
     return int((v[z + 2] - v[z]) * (k_par[k + 2] - k_par[k]) / np.pi)
 
 
-def decompose_band(ladder: GridLadder, signal: BandSignal, band: int, accuracy: Accuracy) -> Modes:
+def decompose_band(grids: VelocityGrids, signal: BandSignal, band: int, accuracy: Accuracy) -> Eigenmodes:
     """The eigenmodes of S_α for α = `band`, cut at `e_min` and `f_norm`."""
-    z, k = divmod(band, len(ladder.bands.k_par))
-    cells = slice(0, ladder.grid.size)
-    matrix: Array = signal.block(z, k, cells, cells).astype(ladder.dtype)
+    z, k = divmod(band, len(grids.bands.k_par))
+    cells = slice(0, grids.grid.size)
+    matrix: Array = signal.block(z, k, cells, cells).astype(grids.dtype)
     e_min = accuracy.e_min
     if accuracy.guards_low_k:
-        e_min *= surviving_fraction(ladder.bands, k, *HARDEST_FOREST)
+        e_min *= surviving_fraction(grids.bands, k, *HARDEST_FOREST)
     # The kinks of the z hat add a tail of eigenvalues that fall as 1/n².
-    guess = max(expected_modes(ladder.bands, band), int(0.9 / np.sqrt(max(e_min, 1e-12))))
+    guess = max(expected_modes(grids.bands, band), int(0.9 / np.sqrt(max(e_min, 1e-12))))
     values, vectors = leading_eigenmodes(matrix, e_min, guess=guess)
     if accuracy.f_norm < 1:
         vectors = cut_fourier_tails(vectors, accuracy.f_norm)
-    return Modes(values.astype(ladder.dtype), np.ascontiguousarray(vectors, ladder.dtype))
+    return Eigenmodes(values.astype(grids.dtype), np.ascontiguousarray(vectors, grids.dtype))
 
 
 def decompose(bands: Bands, accuracy: Accuracy) -> Basis:
     """The modes of every band, in one process."""
-    ladder = GridLadder.of(bands, accuracy)
-    signal = BandSignal(bands, ladder.grid)
+    grids = VelocityGrids.of(bands, accuracy)
+    signal = BandSignal(bands, grids.grid)
     indices = range(bands.size if accuracy.decomposes else 0)
-    return Basis(ladder, [decompose_band(ladder, signal, band, accuracy) for band in indices])
+    return Basis(grids, [decompose_band(grids, signal, band, accuracy) for band in indices])
 
 
 def leading_eigenmodes(matrix: Array, fraction: float, *, guess: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapx.maths.bands import Bands
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.units import Array
 
 
@@ -28,9 +28,9 @@ class Binning:
         counts = bands.counts_with_signal(theta_edges) if limit_k else np.full(len(theta_edges), sampled)
         return cls(bands, theta_edges, np.minimum(counts, sampled), limit_k)
 
-    def levels(self, ladder: GridLadder) -> Array:
+    def levels(self, grids: VelocityGrids) -> Array:
         """(T,) the index of the coarsest level that serves each row."""
-        served = np.array([level.n_k for level in ladder.levels])
+        served = np.array([level.n_k for level in grids.levels])
         return (np.sum(served >= self.n_bands[:, None], axis=1) - 1) * self.limit_k
 
     @property

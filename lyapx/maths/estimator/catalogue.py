@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lyapx.maths.estimator.geometry import PairFinder
+from lyapx.maths.estimator.pairs import PairFinder
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.units import Array
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.kernels import shear
-from lyapx.maths.estimator.spectra import Spectra
+from lyapx.maths.estimator.weighted_forests import WeightedForests
 from lyapx.maths.units import Array, velocity_of_redshift
 from lyapx.maths.window import Window, spline_weights, theory_grid
 
@@ -25,7 +25,7 @@ def window_sample(z_quasar: Array) -> Array:
     return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_SIZE)).astype(int)])
 
 
-def add_weights(total: Array, spectra: Spectra, factors: Array | None = None) -> None:
+def add_weights(total: Array, spectra: WeightedForests, factors: Array | None = None) -> None:
     """Add each forest's W, times its factor, to a sum (cells, cells) on the whole grid."""
     if factors is not None:
         scale = np.repeat(factors.astype(spectra.weights.dtype), np.diff(spectra.weight_offsets))
@@ -37,7 +37,7 @@ def add_weights(total: Array, spectra: Spectra, factors: Array | None = None) ->
 
 def window_rows(basis: Basis, mean_weight: Array, band_indices: Iterable[int]) -> tuple[Array, Array]:
     """The window's response (P, n_z, n_k) and Fisher matrix (P, P), with only the given rows filled in."""
-    bands, grid, dtype = basis.bands, basis.ladder.grid, basis.ladder.dtype
+    bands, grid, dtype = basis.bands, basis.grids.grid, basis.grids.dtype
     z, k = theory_grid(bands)
     along_z = np.r_[spline_weights(velocity_of_redshift(z), grid.midpoints).T, basis.signal.hats].astype(
         dtype

@@ -18,12 +18,12 @@ from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import Catalogue
-from lyapx.maths.estimator.correlator import Correlator
-from lyapx.maths.estimator.fiducial import checked_power
+from lyapx.maths.estimator.pairwise.correlator import Correlator
+from lyapx.maths.estimator.pairwise.truncation import fisher_mask
 from lyapx.maths.estimator.sky import Regions
 from lyapx.maths.estimator.storage import Fetch
 from lyapx.maths.estimator.sums import THETA_PARTS, Additive, Sums
-from lyapx.maths.estimator.truncation import fisher_mask
+from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.theory.p3d import P3D

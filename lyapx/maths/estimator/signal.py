@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lyapx.maths.bands import Bands, hats, padded_nodes
-from lyapx.maths.estimator.grid import Grid, Interpolator
+from lyapx.maths.estimator.grids import Interpolator, VelocityGrid
 from lyapx.maths.estimator.kernels import sum_by_lag
 from lyapx.maths.units import Array
 
@@ -76,7 +76,7 @@ class BandSignal:
         correlations: (N_k, size) on its lags.
     """
 
-    def __init__(self, bands: Bands, grid: Grid) -> None:
+    def __init__(self, bands: Bands, grid: VelocityGrid) -> None:
         self.hats = band_limited_hats(bands.velocity, grid.midpoints)
         self.correlations = band_correlations(bands.k_par, grid.lags)
         self._by_signed_lag = np.r_[self.correlations.T[:0:-1], self.correlations.T]

@@ -16,9 +16,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.weights import Segments
-from lyapx.maths.estimator.spectra import Spectra, packed_size
+from lyapx.maths.estimator.weighted_forests import WeightedForests, packed_size
 from lyapx.maths.units import Array
 
 # The name of an array, and the sorted rows of the catalogue whose part of it is wanted.
@@ -41,7 +41,7 @@ class Storage:
         is_local: Whether the forests have local weights.
     """
 
-    ladder: GridLadder
+    grids: VelocityGrids
     start: Array
     size: Array
     has_matrix: Array
@@ -50,28 +50,28 @@ class Storage:
 
     @cached_property
     def segments(self) -> Segments:
-        return Segments(self.ladder)
+        return Segments(self.grids)
 
     @property
     def names(self) -> list[str]:
         if self.is_local:
             return ["compact", "trace", "noise_bias", *matrix_names(0)]
-        levels = range(len(self.ladder.levels))
+        levels = range(len(self.grids.levels))
         return ["noise_bias", *(name for level in levels for name in matrix_names(level))]
 
     def cells(self, level: int, rows: Array) -> tuple[Array, Array]:
         """The first cell of each forest on a level, and how many it covers."""
-        return self.ladder.levels[level].extent(self.start[rows], self.size[rows])
+        return self.grids.levels[level].extent(self.start[rows], self.size[rows])
 
     def compact_parts(self, rows: Array) -> tuple[Array, Array]:
         """Each (levels + 1, n): where u on each level, and last w, starts on its whole grid, and its length.
 
         Both count numbers: a cell holds one for each realisation, and a segment one for each k∥ band.
         """
-        levels = range(len(self.ladder.levels))
+        levels = range(len(self.grids.levels))
         data = np.array([self.cells(level, rows) for level in levels]) * self.n_realisations
         weights = np.array(self.segments.extent(self.start[rows], self.size[rows]))
-        parts = np.concatenate([data, weights[None] * len(self.ladder.bands.k_par)])
+        parts = np.concatenate([data, weights[None] * len(self.grids.bands.k_par)])
         return parts[:, 0], parts[:, 1]
 
     def lengths(self, name: str, rows: Array) -> Array:
@@ -87,8 +87,8 @@ class Storage:
     def item(self, name: str) -> np.dtype:
         """The type and shape of one entry along the first axis of an array."""
         if name in ("trace", "noise_bias"):
-            return np.dtype((np.float64, self.ladder.bands.shape))
-        return np.dtype((self.ladder.dtype, (self.n_realisations,) if name.endswith("data") else ()))
+            return np.dtype((np.float64, self.grids.bands.shape))
+        return np.dtype((self.grids.dtype, (self.n_realisations,) if name.endswith("data") else ()))
 
     def empty(self, name: str, rows: Array) -> Array:
         """Room for some forests' part of an array."""
@@ -99,11 +99,11 @@ class Storage:
         sizes = [self.lengths(name, rows) * self.item(name).itemsize for name in names or self.names]
         return np.sum(sizes, axis=0)
 
-    def fetch_spectra(self, wanted: Sequence[tuple[int, Array]], fetch: Fetch) -> list[Spectra]:
+    def fetch_spectra(self, wanted: Sequence[tuple[int, Array]], fetch: Fetch) -> list[WeightedForests]:
         """u and W for each level and sorted rows, in one call of `fetch`."""
         arrays = fetch([(name, rows) for level, rows in wanted for name in matrix_names(level)])
         return [
-            Spectra(*self.cells(level, rows), weights=weights, data=data)
+            WeightedForests(*self.cells(level, rows), weights=weights, data=data)
             for (level, rows), weights, data in zip(wanted, arrays[::2], arrays[1::2], strict=True)
         ]
 

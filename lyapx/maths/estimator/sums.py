@@ -8,7 +8,7 @@ import numpy as np
 
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import Catalogue
-from lyapx.maths.estimator.geometry import Pairs
+from lyapx.maths.estimator.pairs import Pairs
 from lyapx.maths.units import Array
 
 THETA_PARTS = 16

@@ -8,7 +8,7 @@ from lyapx.files.config import parsers as parse
 from lyapx.files.config.options import option
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import accuracy
-from lyapx.maths.estimator.outliers import MAX_CHI2
+from lyapx.maths.estimator.weighting.outliers import MAX_CHI2
 from lyapx.maths.units import Array
 
 MAX_BANDS = 2000  # N_z N_k; the paper has 147
@@ -102,7 +102,7 @@ class Weights:
 
 
 @dataclass(frozen=True, eq=False)
-class Accuracy:
+class AccuracySection:
     """Speed against accuracy. Each knob overrides the preset's value."""
 
     preset: str = option(

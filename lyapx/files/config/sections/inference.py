@@ -118,7 +118,7 @@ class Convert:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FitSection:
     """What lyapx-fit varies, and on which bands."""
 
     parameters: tuple[str, ...] = option("bias beta", parse.several(_PARAMETER), "The free parameters.")

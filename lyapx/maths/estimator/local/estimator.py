@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.estimator.correlator import Correlator, Forests
 from lyapx.maths.estimator.data_window import add_weights
 from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, Estimator, SampleSums
-from lyapx.maths.estimator.geometry import Pairs
 from lyapx.maths.estimator.local import sample as sampling
 from lyapx.maths.estimator.local.fisher import Reference, measured_bands, shift_in_sigma
 from lyapx.maths.estimator.local.sums import CompactForests, LocalSums
 from lyapx.maths.estimator.local.weights import SPREAD
-from lyapx.maths.estimator.pairwise_sums import PairwiseSums
+from lyapx.maths.estimator.pairs import Pairs
+from lyapx.maths.estimator.pairwise.correlator import Correlator, Forests
+from lyapx.maths.estimator.pairwise.subspace import FRAME_QUANTUM
+from lyapx.maths.estimator.pairwise.sums import PairwiseSums
 from lyapx.maths.estimator.signal import BandSignal
-from lyapx.maths.estimator.spectra import Spectra
 from lyapx.maths.estimator.storage import Fetch, matrix_names
-from lyapx.maths.estimator.subspace import FRAME_QUANTUM
+from lyapx.maths.estimator.weighted_forests import WeightedForests
 from lyapx.maths.linalg import pseudo_inverse, reciprocal
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import P3D
@@ -92,8 +92,8 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
 
     @cached_property
     def _signals(self) -> list[BandSignal]:
-        ladder = self.basis.ladder
-        return [BandSignal(ladder.bands, ladder.grid.coarser(level.factor)) for level in ladder.levels]
+        grids = self.basis.grids
+        return [BandSignal(grids.bands, grids.grid.coarser(level.factor)) for level in grids.levels]
 
     def zeros(self, n_patches: int) -> LocalSums:
         return LocalSums.zeros(self.binning, self.storage.n_realisations, n_patches, self.n_by_region)
@@ -157,7 +157,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
     @cached_property
     def _row_level(self) -> Array:
         # The noise in P1D cancels only if uᵗ S_α u is on the grid of Tr W S_α.
-        return np.r_[0, self.binning.levels(self.basis.ladder)[1:]]
+        return np.r_[0, self.binning.levels(self.basis.grids)[1:]]
 
     def _without_close(self, pairs: Pairs) -> Pairs:
         close, kept = self.close_pairs, np.ones(len(pairs.row), bool)
@@ -169,7 +169,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
     def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> LocalSampleSums:
         bands, n_rows = self.basis.bands, len(self.binning.theta_edges)
         sums = LocalSampleSums(
-            weight=np.zeros((self.basis.ladder.grid.size,) * 2),
+            weight=np.zeros((self.basis.grids.grid.size,) * 2),
             local_weight=np.zeros((self.storage.segments.count, len(bands.k_par))),
             own_fisher=np.zeros((2, bands.size, bands.size)),
             own_overlap=np.zeros((2, 3, *bands.shape)),
@@ -184,7 +184,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
             pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, rows))
             needed = np.union1d(rows, pairs.partner)
             *matrices, values = fetch([(name, needed) for name in (*matrix_names(0), "compact")])
-            forests = Forests(needed, Spectra(*self.storage.cells(0, needed), *matrices))
+            forests = Forests(needed, WeightedForests(*self.storage.cells(0, needed), *matrices))
             compact = CompactForests(self.storage, needed, values)
             self._add_drawn(sums, drawn, forests, compact)
             self._add_close(sums, pairs, forests, compact)
@@ -242,7 +242,7 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
         self, total: LocalSums, sample: LocalSampleSums, window: Window, signal: P3D | None
     ) -> Derivatives:
         segments = self.storage.segments
-        even = Reference.even(self.basis.ladder, segments)
+        even = Reference.even(self.basis.grids, segments)
         # The window's Fisher matrix is that of Σ W with itself, after its largest element was made 1.
         mean_weight = sample.local_weight / np.abs(sample.weight).max()
         of_pairs = Reference.of(window.fisher, segments.overlap(mean_weight[None], mean_weight[None]), even)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from lyapx.maths.bands import hats, padded_nodes
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.weights import NEXT_NODE, SAME_NODE, SPREAD, Segments
 from lyapx.maths.linalg import pseudo_inverse, reciprocal
 from lyapx.maths.units import Array
@@ -54,9 +54,9 @@ class Reference:
         return cls(positive + share * even.fisher, overlap + share * even.overlap)
 
     @classmethod
-    def even(cls, ladder: GridLadder, segments: Segments) -> "Reference":
+    def even(cls, grids: VelocityGrids, segments: Segments) -> "Reference":
         """For W = 1 / `segments.width` on the whole grid, so that w = 1. F̄ factorises into z and k∥."""
-        bands = ladder.bands
+        bands = grids.bands
         ones = np.ones((1, segments.count, len(bands.k_par)))
         overlap = segments.overlap(ones, ones)
         # Two points of Gauss-Legendre between the nodes integrate a product of hats exactly.
@@ -64,7 +64,7 @@ class Reference:
         half = np.diff(knots) / 2
         kernels = hats(bands.k_par, knots[:-1] + np.outer(1 + np.array([-1, 1]) / np.sqrt(3), half))
         along_k = np.einsum("aps,bps,s->ab", kernels, kernels, half) / np.pi
-        return cls(np.kron(_matrices(overlap)[0], along_k) / (segments.width * ladder.grid.step), overlap)
+        return cls(np.kron(_matrices(overlap)[0], along_k) / (segments.width * grids.grid.step), overlap)
 
     def rescaled(self, overlap: Array) -> Array:
         """(P, P) in (s/km)², the Fisher matrix of pairs with this overlap (3, N_z, N_k)."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapx.maths.bands import Bands, hats
-from lyapx.maths.estimator.fiducial import checked_power
-from lyapx.maths.estimator.geometry import PairFinder
+from lyapx.maths.estimator.pairs import PairFinder
+from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import Array
 

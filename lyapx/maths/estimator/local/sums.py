@@ -13,9 +13,9 @@ from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.kernels import add_runs
 from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.signal import BandSignal
-from lyapx.maths.estimator.spectra import offsets
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.sums import Sums
+from lyapx.maths.estimator.weighted_forests import offsets
 from lyapx.maths.units import Array
 
 # The index of the local weights among the parts of a compact record.
@@ -84,5 +84,5 @@ class CompactForests:
 
     def weights(self, members: Array, slots: Array) -> Array:
         """(slots, segments, N_k) the sum of the members' local weights in each slot."""
-        shape = self.storage.segments.count, len(self.storage.ladder.bands.k_par)
+        shape = self.storage.segments.count, len(self.storage.grids.bands.k_par)
         return self.summed(WEIGHTS, members, slots, slice(0, shape[0] * shape[1])).reshape(-1, *shape)

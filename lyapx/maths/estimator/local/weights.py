@@ -3,7 +3,7 @@
 import numpy as np
 
 from lyapx.maths.bands import hats
-from lyapx.maths.estimator.grid import GridLadder
+from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.kernels import sum_by_segment_and_lag
 from lyapx.maths.estimator.signal import band_correlations
 from lyapx.maths.linalg import reciprocal
@@ -27,8 +27,8 @@ class Segments:
         hat_products: (2, N_z, count) the mean in each of hat_z², and of hat_z times the next hat.
     """
 
-    def __init__(self, ladder: GridLadder) -> None:
-        grid, bands = ladder.grid, ladder.bands
+    def __init__(self, grids: VelocityGrids) -> None:
+        grid, bands = grids.grid, grids.bands
         length = min(SEGMENT_LENGTH, np.diff(bands.velocity).min() / SEGMENTS_UNDER_A_HAT)
         self.width = max(1, round(length / grid.step))
         self.count = GROUP * -(-grid.size // (GROUP * self.width))
@@ -39,9 +39,9 @@ class Segments:
 
         self._lowest_band_reach = bands.k_reach(1) * grid.step
         correlations = band_correlations(bands.k_par, grid.lags)
-        self._lag_kernels: Array = (correlations / correlations[:, :1]).T.astype(ladder.dtype)
+        self._lag_kernels: Array = (correlations / correlations[:, :1]).T.astype(grids.dtype)
         self._lag_kernels[1:] *= 2  # Both signs of the lag.
-        self._spread_kernels = _spread_kernels(ladder, GROUP * self.width, self.count // GROUP)
+        self._spread_kernels = _spread_kernels(grids, GROUP * self.width, self.count // GROUP)
 
     def extent(self, start: Array, size: Array) -> tuple[Array, Array]:
         """The first segment, and how many, under forests on `size` cells from `start`."""
@@ -89,9 +89,9 @@ class Segments:
         return (self._spread_kernels @ products)[:, :, 0].T
 
 
-def _spread_kernels(ladder: GridLadder, width: int, count: int) -> Array:
+def _spread_kernels(grids: VelocityGrids, width: int, count: int) -> Array:
     """(N_k, N_z, count²) hat_z² K_k / GROUP, averaged over two groups of `width` cells each."""
-    grid, bands = ladder.grid, ladder.bands
+    grid, bands = grids.grid, grids.bands
     # Both the sum and the difference of two cells, one from each group, have a triangular distribution.
     offsets = np.arange(1 - width, width)
     chances = (width - np.abs(offsets)) / width**2
@@ -101,4 +101,4 @@ def _spread_kernels(ladder: GridLadder, width: int, count: int) -> Array:
     by_lag = band_correlations(bands.k_par, grid.step * lags.ravel()).reshape(-1, *lags.shape) ** 2 @ chances
     by_lag /= 2 * by_lag.sum(axis=1, keepdims=True) - by_lag[:, :1]
     one, other = np.indices((count, count)).reshape(2, -1)
-    return (by_lag[:, None, np.abs(one - other)] * by_sum[:, one + other] / GROUP).astype(ladder.dtype)
+    return (by_lag[:, None, np.abs(one - other)] * by_sum[:, one + other] / GROUP).astype(grids.dtype)

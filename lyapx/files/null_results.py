@@ -1,0 +1,22 @@
+"""null.h5: one row for each statistic of each null test."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lyapx.files.hdf5 import Header, create, put
+from lyapx.maths.uncertainty.null_statistics import Result
+
+_COLUMNS = {"statistic": str, "chi2": float, "dof": int, "probability": float, "value": float, "error": float}
+
+
+def write_null(
+    path: Path, results: Mapping[str, Sequence[Result]], header: Header, *, covariance: str, seed: int
+) -> None:
+    """Write the results, which are keyed by test."""
+    with create(path, "null", header) as file:
+        file.attrs.update(covariance=covariance, seed=seed)
+        put(file, "test", np.array([test for test, rows in results.items() for _ in rows], dtype=str))
+        for name, kind in _COLUMNS.items():
+            put(file, name, np.array([getattr(row, name) for rows in results.values() for row in rows], kind))

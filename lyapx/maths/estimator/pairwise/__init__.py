@@ -1,0 +1,1 @@
+"""The Fisher matrix contracted pair by pair, as in the paper's section IV."""

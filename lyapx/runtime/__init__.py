@@ -1,0 +1,1 @@
+"""Ranks, locks, progress, provenance and freshness: how a run is kept in order."""

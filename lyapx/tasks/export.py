@@ -1,0 +1,71 @@
+"""Write a run's bands in the formats that other codes read."""
+
+import logging
+from pathlib import Path
+
+from lyapx.errors import LyapxError
+from lyapx.files.band_tables import BandTable, write_fits, write_text
+from lyapx.files.config import Config
+from lyapx.files.config.schema import keys_of
+from lyapx.files.cupix import write_cupix
+from lyapx.files.hdf5 import Header
+from lyapx.maths.inference.slices import redshift_slices
+from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.runtime import loader
+from lyapx.stages.convert import convert, cross_bands
+
+log = logging.getLogger("lyapx")
+
+TABLE_WRITERS = {"fits": (write_fits, "fits"), "text": (write_text, "txt")}
+FORMATS = ("cupix", *TABLE_WRITERS)
+
+
+def run(
+    config: Config,
+    file_format: str,
+    *,
+    kind: str = "px",
+    units: str = "observed",
+    px_path: Path | None = None,
+    folder: Path | None = None,
+) -> list[Path]:
+    """Export the run's px.h5, or another one, by default to export/ beside it. Returns the files (serial)."""
+    if file_format == "cupix" and (kind, units) != ("px", "observed"):
+        raise LyapxError(f"cupix reads Px in observed units, not {kind} in {units} units: use fits or text")
+    measured = loader.current(config, px_path)
+    folder = folder or measured.path.with_name("export")
+    header = measured.header_for("export", config.by_content(keys_of("convert")))
+    spectrum = _bands(config, Spectrum.of(measured.source()), kind)
+    if not spectrum.measured.any():
+        raise LyapxError(f"{measured.path} measures no band of {kind}")
+    log.info("export: %s", spectrum.source.describe())
+    if file_format == "cupix":
+        return _to_cupix(spectrum, header, folder)
+    write, suffix = TABLE_WRITERS[file_format]
+    return write(folder / f"{kind}_{units}.{suffix}", BandTable.of(spectrum, units, header))
+
+
+def _bands(config: Config, cross: Spectrum, kind: str) -> Spectrum:
+    """Px, or another kind of band as p3d.h5 would hold it."""
+    if kind == "px":
+        return cross
+    cross = cross_bands(config, cross)
+    if kind in ("p3d", "xi"):
+        return convert(config, cross, kind)
+    return convert(config, convert(config, cross, "p3d").without_zero_modes(), kind)
+
+
+def _to_cupix(cross: Spectrum, header: Header, folder: Path) -> list[Path]:
+    slices = {folder / f"cupix_z{px.z:.3f}.h5": px for px in redshift_slices(cross)}
+    if not slices:
+        raise LyapxError("no θ bin holds a measured band, and cupix's layout has no place for P1D")
+    earlier = set(folder.glob("cupix_z*.h5"))
+    for path, px in slices.items():
+        write_cupix(path, px, cross.source, header)
+    log.warning(
+        "cupix's layout drops the correlations across θ and z, so a fit to several bins or files will not "
+        "have the right errors. lyapx-fit, the Cobaya likelihood and the other formats keep them"
+    )
+    if stale := sorted(path.name for path in earlier - slices.keys()):
+        log.warning("%s also holds %s, from an export with other z nodes", folder, ", ".join(stale))
+    return list(slices)

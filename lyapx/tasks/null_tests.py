@@ -1,0 +1,111 @@
+"""Null tests: correlate halves of the survey, or shuffled forests, and write null.h5."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.files.config import Config
+from lyapx.files.hdf5 import read_header
+from lyapx.files.models import flux_power
+from lyapx.files.null_results import write_null
+from lyapx.files.px import read_px
+from lyapx.files.spectra import read_index
+from lyapx.maths.sphere import unit_vectors
+from lyapx.maths.uncertainty.null_statistics import Result, shuffle_test, split_test
+from lyapx.maths.uncertainty.regions import along_longest_axis
+from lyapx.maths.units import Array
+from lyapx.runtime.lock import locked
+from lyapx.runtime.provenance import make_header, output_path
+from lyapx.runtime.world import World
+from lyapx.stages import pipeline
+from lyapx.stages.correlate import correlate
+
+log = logging.getLogger("lyapx")
+
+TESTS = ("sky", "snr", "z_quasar", "shuffle")
+FEWEST_QUASARS = 4
+
+
+def run(
+    config: Config, world: World, tests: Sequence[str] = TESTS, *, seed: int = 0
+) -> dict[str, list[Result]]:
+    """Run these tests on a finished run, and return the results of each (collective)."""
+    start, directory = time.monotonic(), config.output.directory
+    for stage in ("decompose", "project", "correlate"):
+        pipeline.require(config, stage, world)
+    with locked(directory, world):
+        index, path = read_index(directory), directory / "null.h5"
+        world.on_root(lambda: _check(path, index.catalogue))
+        results = {}
+        for test in dict.fromkeys(tests):
+            if test == "shuffle":
+                results[test] = _shuffle(config, world, index.catalogue, seed)
+            else:
+                results[test] = _split(config, world, index.catalogue, test)
+
+        def write() -> None:
+            seconds = time.monotonic() - start
+            header = make_header(config, "null", world, blinding=index.blinding, seconds=seconds)
+            write_null(path, results, header, covariance=config.errors.covariance, seed=seed)
+
+        world.on_root(write)
+    return results
+
+
+def lower_half(catalogue: Array, test: str) -> Array:
+    """(n,) whether each forest's quasar is below the median in S/N, in redshift, or along the footprint."""
+    key = (
+        along_longest_axis(unit_vectors(catalogue["ra"], catalogue["dec"]))
+        if test == "sky"
+        else catalogue[test]
+    )
+    quasar = np.unique(catalogue["quasar"], return_inverse=True)[1]
+    mean = np.bincount(quasar, key) / np.bincount(quasar)
+    # Quasars that tie are dealt out in a fixed order, which does not follow the sky.
+    order = np.lexsort((np.random.default_rng(0).random(len(mean)), mean))
+    if test != "sky" and mean.min() == mean.max():
+        log.warning("null: every quasar has %s = %g, so that split is a random one", test, mean[0])
+    return np.isin(quasar, order[: len(order) // 2])
+
+
+def _check(path: Path, catalogue: Array) -> None:
+    if path.exists():
+        read_header(path, "null")  # Refuses to replace any other kind of file.
+    if (count := len(np.unique(catalogue["quasar"]))) < FEWEST_QUASARS:
+        raise LyapxError(f"null tests need {FEWEST_QUASARS} or more quasars, and the run has {count}")
+
+
+def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Result]:
+    lower = lower_half(catalogue, test)
+    log.info("null: %s, %d forests against %d", test, lower.sum(), (~lower).sum())
+    halves = [correlate(config, world, selected=half) for half in (lower, ~lower)]
+
+    def test_on_root() -> list[Result]:
+        whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
+        measured = [half for half in halves if half is not None]
+        if whole.sky is None:
+            # A run of format 1 is tested with the covariance that its fits have.
+            measured = [replace(half, sky=None) for half in measured]
+        return split_test(whole, measured, config.errors.covariance, model, interleaved=test != "sky")
+
+    return world.on_root(test_on_root)
+
+
+def _shuffle(config: Config, world: World, catalogue: Array, seed: int) -> list[Result]:
+    if len(config.bins.theta) == 1:
+        return []
+    log.info("null: shuffle")
+    positions = np.random.default_rng(seed).permutation(np.c_[catalogue["ra"], catalogue["dec"]])
+    shuffled = correlate(config, world, positions=positions)
+
+    def test_on_root() -> list[Result]:
+        assert shuffled is not None
+        whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
+        return shuffle_test(whole, shuffled, config.errors.covariance, model)
+
+    return world.on_root(test_on_root)
