@@ -14,10 +14,10 @@ from lyapx.files.hdf5 import open_file
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
+from lyapx.maths.fitting.fit import fit
+from lyapx.maths.fitting.result import Fit, fitted_model
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.arrays import checked_forests
-from lyapx.maths.inference.fit_result import Fit, fitted_model
-from lyapx.maths.inference.fitting import fit
 from lyapx.maths.inference.grid import checked_nodes
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, load_config
-from lyapx.maths.inference.fitting import BAO_BROADBAND, BAO_SCALES, without_broadband
+from lyapx.maths.fitting.broadband import broadband_powers, without_broadband
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.linear import LinearPower
@@ -62,10 +62,9 @@ class ForestPower(Likelihood):
         super().initialize_with_provider(provider)
         constant = provider.model.parameterization.constant_params()
         fixed = {name: constant[name] for name in self.input_params if name in constant}
-        varied, broadband = set(self.input_params) - set(fixed), self._config.fit.broadband
-        if broadband is None:
-            broadband = BAO_BROADBAND if varied & set(BAO_SCALES) else 0
-        self._spectrum = without_broadband(self._spectrum, broadband, self._config.fit.broadband_prior)
+        varied, options = set(self.input_params) - set(fixed), self._config.fit
+        n_powers = broadband_powers(options.broadband, free=varied)
+        self._spectrum = without_broadband(self._spectrum, n_powers=n_powers, prior=options.broadband_prior)
         self._bias_terms: Array | None = None
         if varied <= {"bias", "beta"} and not self.use_theory:
             self._bias_terms = _bias_terms(self._spectrum, self._spectrum.source.model.updated(**fixed))

@@ -16,7 +16,7 @@ from scipy.special import eval_legendre
 import lyapx
 from lyapx.files.config import load_config
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, Bands, hats
-from lyapx.maths.inference import fitting
+from lyapx.maths.fitting import broadband
 from lyapx.maths.inference.grid import transverse_scale
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import Source
@@ -71,9 +71,9 @@ def templates(z, k_perp, k_par):
         terms.append((above(z, k_perp, k_par) - below(z, k_perp, k_par)) / 2e-3)
     smooth = replace(MODEL, linear=MODEL.linear.without_wiggles())(z, k_perp, k_par)
     k = np.hypot(k_par, k_perp / transverse_scale(MODEL.cosmology, z))
-    x = k / (k + fitting.BROADBAND_PIVOT)
-    for i in range(fitting.BAO_BROADBAND):
-        radial = fitting.BROADBAND_PRIOR * smooth * x * eval_legendre(i, 2 * x - 1)
+    x = k / (k + broadband.BROADBAND_PIVOT)
+    for i in range(broadband.BAO_BROADBAND):
+        radial = broadband.BROADBAND_PRIOR * smooth * x * eval_legendre(i, 2 * x - 1)
         terms += [radial * eval_legendre(ell, k_par / k) for ell in (0, 2, 4)]
     return np.array(terms)
 

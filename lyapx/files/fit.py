@@ -10,7 +10,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import parse_config
 from lyapx.files.hdf5 import Header, create, open_file, put, read_header
 from lyapx.files.models import flux_power
-from lyapx.maths.inference.fit_result import Fit
+from lyapx.maths.fitting.result import Fit
 from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.p3d import FluxPower
 

@@ -12,7 +12,7 @@ from lyapx.files.fit import read_fit
 from lyapx.files.hdf5 import read_header
 from lyapx.files.mock_deltas import MockFolder
 from lyapx.files.models import flux_power
-from lyapx.maths.inference.fitting import Fit
+from lyapx.maths.fitting.result import Fit
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array

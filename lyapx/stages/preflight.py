@@ -16,10 +16,10 @@ from lyapx.files.hdf5 import read_header
 from lyapx.files.models import fiducial_p1d, flux_power
 from lyapx.files.px import read_px
 from lyapx.maths.bands import PAPER_K_PAR
+from lyapx.maths.fitting.fit import check_parameters
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.conversions import DEFAULT_ELL, DEFAULT_MU
 from lyapx.maths.inference.cross import check_size
-from lyapx.maths.inference.fitting import check_parameters
 from lyapx.maths.inference.grid import Grid, theta_centres
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array

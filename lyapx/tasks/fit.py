@@ -7,7 +7,8 @@ from pathlib import Path
 from lyapx.files.config import Config
 from lyapx.files.fit import write_fit
 from lyapx.files.hdf5 import read_header
-from lyapx.maths.inference.fitting import Fit, check_parameters, fit
+from lyapx.maths.fitting.fit import check_parameters, fit
+from lyapx.maths.fitting.result import Fit
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.runtime import loader
 from lyapx.runtime.freshness import fit_settings

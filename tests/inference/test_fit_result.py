@@ -16,7 +16,7 @@ from lyapx.files.config import parse_config
 from lyapx.files.fit import write_fit
 from lyapx.files.hdf5 import Header
 from lyapx.files.models import flux_power
-from lyapx.maths.inference import fitting
+from lyapx.maths.fitting import fit
 from lyapx.maths.inference.source import Source
 from lyapx.maths.inference.spectrum import Spectrum
 
@@ -104,7 +104,7 @@ def test_the_quick_evaluation_is_the_model_whichever_parameter_changes(nonlinear
     grid = np.array([2.0, 3.1])[:, None], np.geomspace(0.03, 1e5, 9)[:, None, None], np.array([0, 1e-3, 0.02])
     model = lyapx.flux_model(nonlinear=nonlinear)
     model = replace(model, z_pivot=2.5).updated(**{n: 0.9 * v + 0.01 for n, v in model.parameters.items()})
-    evaluate = fitting.model_on_grid(model, grid)
+    evaluate = fit.model_on_grid(model, grid)
     for name, value in model.parameters.items():
         assert_allclose(
             evaluate({name: 1.1 * value}), model.updated(**{name: 1.1 * value})(*grid), rtol=1e-10

@@ -3,26 +3,19 @@
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import eval_legendre
 
 from lyapx.errors import LyapxError
-from lyapx.maths.inference.fit_result import BAO_RANGE, BAO_SCALES, Fit, unconstrained
+from lyapx.maths.fitting.broadband import BROADBAND_PRIOR, broadband_powers, without_broadband
+from lyapx.maths.fitting.result import BAO_RANGE, BAO_SCALES, Fit, unconstrained
 from lyapx.maths.inference.grid import transverse_scale
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import pseudo_inverse
-from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
-
-BAO_BROADBAND = 3
-BROADBAND_PRIOR = 0.2
-# Broadband terms are polynomials in k̃ / (k̃ + this), in s/km: the middle of the BAO range.
-BROADBAND_PIVOT = 1.5e-3
 
 # The optimiser takes its steps in rounds, after each of which it may give up.
 STEPS_IN_ROUND, MAX_ROUNDS = 15, 20
@@ -58,9 +51,8 @@ def fit(
     start, priors = model or spectrum.source.model, priors or {}
     names = tuple(parameters.split() if isinstance(parameters, str) else parameters)
     check_parameters(start, names, priors)
-    if broadband is None:
-        broadband = BAO_BROADBAND if set(names) & set(BAO_SCALES) else 0
-    spectrum = without_broadband(spectrum, broadband, broadband_prior)
+    broadband = broadband_powers(broadband, free=names)
+    spectrum = without_broadband(spectrum, n_powers=broadband, prior=broadband_prior)
     dof = spectrum.dof + len(priors) - len(names)
     if dof < 0:
         raise LyapxError(f"only {spectrum.dof} independent bands are left, too few to fit {', '.join(names)}")
@@ -122,34 +114,6 @@ def model_on_grid(model: FluxPower, grid: tuple[Array, Array, Array]) -> Callabl
         return power
 
     return evaluate
-
-
-def without_broadband(spectrum: Spectrum, n_powers: int, prior: float) -> Spectrum:
-    """Marginalise the terms P_smooth x L_i(2x − 1) L_ℓ(μ̃), for i < n_powers and ℓ = 0, 2, 4.
-
-    P_smooth is the fiducial P3D without its wiggles, L a Legendre polynomial, and x = k̃ / (k̃ + pivot).
-    They vanish on large scales, where the bias and β are defined.
-    """
-    if n_powers < 0 or not prior > 0:
-        raise LyapxError(f"broadband must be 0 or more, and its prior above 0; got {n_powers} and {prior}")
-    if not n_powers:
-        return spectrum
-    model, predictor, likelihood = spectrum.source.model, spectrum.source.predictor, spectrum.likelihood
-    q = np.geomspace(1e-5, 1e3, 2000)
-    smooth = predictor.evaluate(replace(model, linear=LinearPower(q, model.linear.smooth(q), model.linear.z)))
-    z, k_perp, k_par = predictor.grid
-    k = np.hypot(k_par, k_perp / transverse_scale(model.cosmology, z))
-    x, mu = k / (k + BROADBAND_PIVOT), k_par / k
-    nothing = likelihood.whitened(predictor(0 * smooth))
-    radial = [smooth * x * eval_legendre(i, 2 * x - 1) for i in range(n_powers)]
-    angular = [eval_legendre(ell, mu) for ell in (0, 2, 4)]
-    templates = np.transpose(
-        [likelihood.whitened(predictor(r * a)) - nothing for r in radial for a in angular]
-    )
-    likelihood = (
-        likelihood.without(templates) if np.isinf(prior) else likelihood.with_nuisance(prior * templates)
-    )
-    return replace(spectrum, likelihood=likelihood)
 
 
 def check_parameters(
