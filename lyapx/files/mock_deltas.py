@@ -10,7 +10,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config, parse_config
-from lyapx.files.config.sections.inference import Model
+from lyapx.files.config.sections.model import Model
 from lyapx.files.deltas.discovery import UNFINISHED_MOCK
 from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic

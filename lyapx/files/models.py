@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lyapx.errors import LyapxError
 from lyapx.files.config.sections.estimator import Weights
-from lyapx.files.config.sections.inference import PACKAGED_OMEGA_M, Model
+from lyapx.files.config.sections.model import PACKAGED_OMEGA_M, Model
 from lyapx.files.power_tables import Stated, read_linear_power, read_p1d
 from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.linear import LinearPower

@@ -8,7 +8,7 @@ from scipy.special import spherical_jn
 from lyapx.errors import LyapxError
 from lyapx.files import models
 from lyapx.files.config import parse_config
-from lyapx.files.config.sections.inference import PACKAGED_OMEGA_M
+from lyapx.files.config.sections.model import PACKAGED_OMEGA_M
 from lyapx.files.models import default_flux_power, fiducial_p1d, flux_power
 from lyapx.maths.theory.p1d import pd2013
 

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
-from lyapx.files.config.sections import cuts, data, errors, estimator, inference, mock, slurm
+from lyapx.files.config.sections import cuts, data, errors, estimator, inference, mock, model, slurm
 
 STAGES = ("decompose", "project", "correlate", "convert")
 CHECKSUM_PREFIX = "sha256:"
@@ -28,7 +28,7 @@ class Config:
     accuracy: estimator.AccuracySection
     tiles: estimator.Tiles
     errors: errors.Errors
-    model: inference.Model
+    model: model.Model
     convert: inference.Convert
     fit: inference.FitSection
     mock: mock.Mock
