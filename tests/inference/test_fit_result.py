@@ -112,7 +112,7 @@ def test_the_quick_evaluation_is_the_model_whichever_parameter_changes(nonlinear
 
 
 def test_a_good_fit_warns_of_nothing_and_reports_progress(bands, caplog, monkeypatch):
-    monkeypatch.setattr(fitting, "PROGRESS_SECONDS", 0.0)
+    monkeypatch.setattr(fit, "PROGRESS_SECONDS", 0.0)
     with caplog.at_level(logging.INFO, "lyapx"):
         result = lyapx.fit(bands)
     assert (result.unconstrained, result.warnings) == ((), [])
