@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
-from lyapx.files.config.sections import cuts, data, errors, estimator, inference, mock, model, slurm
+from lyapx.files.config.sections import cuts, data, errors, estimator, fit, inference, mock, model, slurm
 
 STAGES = ("decompose", "project", "correlate", "convert")
 CHECKSUM_PREFIX = "sha256:"
@@ -30,7 +30,7 @@ class Config:
     errors: errors.Errors
     model: model.Model
     convert: inference.Convert
-    fit: inference.FitSection
+    fit: fit.FitSection
     mock: mock.Mock
     slurm: slurm.Slurm
 
