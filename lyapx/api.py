@@ -17,10 +17,10 @@ from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.fitting.fit import fit
 from lyapx.maths.fitting.result import Fit, fitted_model
 from lyapx.maths.forest import Forest
-from lyapx.maths.inference.arrays import checked_forests
-from lyapx.maths.inference.grid import checked_nodes
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.band_grid import checked_nodes
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.preparation.user_forests import checked_forests
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.runtime import loader
@@ -98,7 +98,9 @@ def measure(
     measurement = driver.measure(
         forests, bands, edges, regions=regions, signal=default_flux_power(), **options
     )
-    return Spectrum.of(Source(measurement, model or default_flux_power(), covariance), keep_last=keep_last)
+    return Spectrum.of(
+        SpectrumSource(measurement, model or default_flux_power(), covariance), keep_last=keep_last
+    )
 
 
 def flux_model(*, nonlinear: str | None = None, **parameters: float) -> FluxPower:

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from lyapx.maths.inference.combination import combine, realisation
 from lyapx.maths.inference.prediction import Predictor
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 
 START = MODEL.updated(bias=-0.12, beta=1.0, bias_evolution=2.0)
@@ -52,7 +52,8 @@ def scatter_over_error(parts, *, family=theory, as_uniform=False, count=None):
     signal = truth - predictor(family(bias=0.0))
     count = count or len(parts[0].realisations)
     squares = [
-        _squares(Spectrum.of(Source(total(i), START, "gaussian")), truth, signal, fit) for i in range(count)
+        _squares(Spectrum.of(SpectrumSource(total(i), START, "gaussian")), truth, signal, fit)
+        for i in range(count)
     ]
     figures = {}
     for name in squares[0]:

@@ -17,9 +17,9 @@ import lyapx
 from lyapx.files.config import load_config
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, Bands, hats
 from lyapx.maths.fitting import broadband
-from lyapx.maths.inference.grid import transverse_scale
+from lyapx.maths.inference.band_grid import transverse_scale
 from lyapx.maths.inference.prediction import Predictor
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey
 from lyapx.maths.theory.p1d import pd2013
@@ -175,7 +175,7 @@ def main():
     ):
         measurement = expected_measurement(survey, weights, bands, edges)
         report(label, band_errors(measurement))
-    cross = lyapx.Spectrum.of(Source(measurement, MODEL, "fisher"))
+    cross = lyapx.Spectrum.of(SpectrumSource(measurement, MODEL, "fisher"))
     for settings in ([], ["fit.space=p3d"], ["fit.space=p3d", "fit.zero_modes=yes"]):
         result = lyapx.fit(fitted_bands(load_config(CONFIG, settings), cross), PARAMETERS)
         report(" ".join(["fit", *settings]), result.errors[2:])

@@ -21,7 +21,7 @@ from lyapx.maths.bands import PAPER_THETA, Bands
 from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.inference.prediction import Predictor
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.mocks import BOSS, DESI, mock_forests
 from lyapx.maths.uncertainty.covariance import KINDS
@@ -62,7 +62,7 @@ def simulate(name, realisations, seed):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedSource(Source):
+class SharedSource(SpectrumSource):
     """A realisation that shares its predictions with the others."""
 
     predictor: Predictor = None

@@ -19,9 +19,9 @@ from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.local.fisher import shift_in_sigma
-from lyapx.maths.inference.cross import last_bands
 from lyapx.maths.inference.prediction import predict
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.px_likelihood import last_bands
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import reciprocal, scaled_eigh
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, mock_forests
@@ -89,7 +89,7 @@ def report(local, pairwise, model):
     pulls = [jackknife_pulls(each, model) for each in (local, pairwise)]
     print(f"  rms of (Px − truth) / error_jackknife: {pulls[0]:.3f}, and pairwise {pulls[1]:.3f}")
     for kind in ("gaussian", "jackknife"):
-        spectra = [Spectrum.of(Source(each, model, kind)).without_p1d() for each in (local, pairwise)]
+        spectra = [Spectrum.of(SpectrumSource(each, model, kind)).without_p1d() for each in (local, pairwise)]
         found = [f"{spectrum.chi2(model) / spectrum.dof:.3f} ({spectrum.dof})" for spectrum in spectra]
         print(f"  χ²/ν of the truth, {kind}: {found[0]}, and pairwise {found[1]}")
 

@@ -17,9 +17,9 @@ from lyapx.files.px import load, store
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
-from lyapx.maths.inference.cross import last_bands
 from lyapx.maths.inference.prediction import Predictor
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.px_likelihood import last_bands
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.mocks import DESI, InventedSurvey
 from lyapx.maths.theory.hankel import k_perp_grid
 from lyapx.maths.window import uniform_window
@@ -81,7 +81,7 @@ def report_bands(survey, p1d):
 
 def report_fits(survey):
     print("Offset from the truth in σ (and σ) of", ", ".join(PARAMETERS), "for k̃ < 0.005 s/km")
-    whole = lyapx.Spectrum.of(Source(survey, FIDUCIAL, "fisher"))
+    whole = lyapx.Spectrum.of(SpectrumSource(survey, FIDUCIAL, "fisher"))
     cross = whole.without_p1d()
     p3d = cross.convert("p3d").without_zero_modes()
     for label, spectrum, broadband in (

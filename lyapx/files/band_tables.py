@@ -7,7 +7,7 @@ import fitsio
 import numpy as np
 
 from lyapx.files.hdf5 import FORMAT_VERSION, Header, atomic
-from lyapx.maths.inference.grid import COMOVING_UNITS, LABEL_UNITS
+from lyapx.maths.inference.band_grid import COMOVING_UNITS, LABEL_UNITS
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.units import Array
 from lyapx.version import __version__

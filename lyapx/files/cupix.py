@@ -8,7 +8,7 @@ import numpy as np
 
 from lyapx.files.hdf5 import Header, create, put
 from lyapx.maths.inference.slices import Slice
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.units import LYMAN_ALPHA, SPEED_OF_LIGHT, Array
 
@@ -21,7 +21,7 @@ UNMEASURED_VARIANCE = 1e20
 ARCMIN = np.pi / (180 * 60)
 
 
-def write_cupix(path: Path, px: Slice, source: Source, header: Header) -> None:
+def write_cupix(path: Path, px: Slice, source: SpectrumSource, header: Header) -> None:
     """Write one redshift. The model of a θ bin is the V-weighted mean of U · theory(k_m) over its parts."""
     length = _length(px)
     k_theory = source.measurement.window.k

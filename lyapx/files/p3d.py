@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapx.files import px
 from lyapx.files.hdf5 import Header, create, open_file, put
-from lyapx.maths.inference.grid import COMOVING_UNITS, LABEL_UNITS
+from lyapx.maths.inference.band_grid import COMOVING_UNITS, LABEL_UNITS
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.linear import LinearPower

@@ -17,7 +17,7 @@ from lyapx.files.hdf5 import Header, read_header
 from lyapx.files.models import flux_power
 from lyapx.files.p3d import read_linear_copy, read_measurement, read_sideband_copy
 from lyapx.files.px import read_px
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.runtime.first_release import misread_linear_power, warn_if_misread
@@ -55,7 +55,7 @@ class Run:
         warn_if_misread(path)
         return read_px(path)
 
-    def source(self, model: FluxPower | None = None) -> Source:
+    def source(self, model: FluxPower | None = None) -> SpectrumSource:
         """All that a likelihood is made from. `model` takes the place of the config's."""
         measurement = self.measurement()
         is_uniform = measurement.sky is None and not measurement.parts and measurement.n_pairs[1:].any()
@@ -65,7 +65,7 @@ class Run:
                 "it is patchy, a sum, or leaves out same-plate pairs: run lyapx-correlate --force",
                 self.path,
             )
-        return Source(
+        return SpectrumSource(
             measurement,
             model or self.model(),
             self.config.errors.covariance,

@@ -8,7 +8,7 @@ import numpy as np
 from lyapx.files.config import Config
 from lyapx.files.p3d import write_p3d
 from lyapx.maths.inference.conversions import ROUTES
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.runtime.loader import Run
 from lyapx.runtime.provenance import make_header, output_path
@@ -26,7 +26,7 @@ def run(config: Config, world: World) -> None:
     write_p3d(output_path(config, "convert"), p3d, others, header)
 
 
-def configured_spectra(config: Config, source: Source) -> list[Spectrum]:
+def configured_spectra(config: Config, source: SpectrumSource) -> list[Spectrum]:
     """P3D, Px, then the other kinds of band that the config asks for."""
     whole = Spectrum.of(source)
     cross = cross_bands(config, whole)
@@ -51,7 +51,7 @@ def convert(config: Config, spectrum: Spectrum, kind: str) -> Spectrum:
     )
 
 
-def resolves_k_perp(config: Config, source: Source) -> bool:
+def resolves_k_perp(config: Config, source: SpectrumSource) -> bool:
     """Whether there are as many θ bins with pairs as k⊥ nodes."""
     return int(np.count_nonzero(source.measurement.n_pairs[1:])) >= len(config.bins.k_perp)
 

@@ -18,9 +18,9 @@ from lyapx.files.px import read_px
 from lyapx.maths.bands import PAPER_K_PAR
 from lyapx.maths.fitting.fit import check_parameters
 from lyapx.maths.forest import Forest
+from lyapx.maths.inference.band_grid import BandGrid, theta_centres
 from lyapx.maths.inference.conversions import DEFAULT_ELL, DEFAULT_MU
-from lyapx.maths.inference.cross import check_size
-from lyapx.maths.inference.grid import Grid, theta_centres
+from lyapx.maths.inference.px_likelihood import check_size
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 from lyapx.runtime.provenance import output_path
@@ -174,7 +174,7 @@ def _lowest_fitted_wavenumber(config: Config, model: FluxPower) -> float:
     k_par, lowest = bins.k_par[bins.k_par > 0], []
     if options.space != "p3d":
         theta = theta_centres(bins.theta)[0 if options.use_p1d or len(bins.theta) == 1 else 1 :]
-        lowest.append(Grid("px", (theta, bins.z, k_par), model.cosmology, bins.theta).wavenumber.min())
+        lowest.append(BandGrid("px", (theta, bins.z, k_par), model.cosmology, bins.theta).wavenumber.min())
     if options.space != "px":
         lowest.append(_p3d_wavenumbers(config, model).min())
     return min(lowest)
@@ -184,7 +184,7 @@ def _p3d_wavenumbers(config: Config, model: FluxPower) -> Array:
     """k̃ of the P3D bands, without the zero modes."""
     bins = config.bins
     nodes = bins.z, bins.k_perp[bins.k_perp > 0], bins.k_par[bins.k_par > 0]
-    return Grid("p3d", nodes, model.cosmology).wavenumber
+    return BandGrid("p3d", nodes, model.cosmology).wavenumber
 
 
 def _count(nodes: Array | None, automatic: int) -> int:

@@ -12,7 +12,7 @@ from lyapx.files.hdf5 import read_header
 from lyapx.files.p3d import write_p3d
 from lyapx.files.px import write_px
 from lyapx.maths.inference.combination import combine
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.runtime.loader import as_recorded, check_same_blinding
 from lyapx.runtime.provenance import READING
 from lyapx.stages.convert import configured_spectra
@@ -37,7 +37,9 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     runs = [as_recorded(paths[0], overrides), *map(as_recorded, paths[1:])]
     config, measurements = runs[0].config, [each.measurement() for each in runs]
     total = combine(measurements, [str(path) for path in paths])
-    source = Source(total, runs[0].model(), config.errors.covariance, runs[0].sideband(), headers[0].blinding)
+    source = SpectrumSource(
+        total, runs[0].model(), config.errors.covariance, runs[0].sideband(), headers[0].blinding
+    )
     p3d, *others = configured_spectra(config, source)
     versions = dict(headers[0].versions)
     if any(READING not in each.versions for each in headers):

@@ -12,10 +12,10 @@ from synthetic import BANDS, EDGES, K_PERP, GaussianPower, annulus_power, bands_
 from lyapx import LyapxError
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands, hats
-from lyapx.maths.inference.grid import transverse_scale
-from lyapx.maths.inference.kernels import cosine_of_hats, hankel_of_hats
+from lyapx.maths.inference.band_grid import transverse_scale
+from lyapx.maths.inference.hat_transforms import cosine_of_hats, hankel_of_hats
 from lyapx.maths.inference.prediction import predict
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.uncertainty.covariance import estimator_covariance
 
@@ -27,7 +27,7 @@ SLOPED = GaussianPower(lambda z, k: 20 * np.log1p(z) * (1 - 100 * k))
 
 
 def spectrum(measurement, covariance="fisher", model=MODEL):
-    return Spectrum.of(Source(measurement, model, covariance))
+    return Spectrum.of(SpectrumSource(measurement, model, covariance))
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from lyapx.files.fit import write_fit
 from lyapx.files.hdf5 import Header
 from lyapx.files.models import flux_power
 from lyapx.maths.fitting import fit
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 
 MODEL = lyapx.flux_model()
@@ -30,7 +30,9 @@ def power():
 
 
 def pairs(power, **options):
-    return Spectrum.of(Source(synthetic(power, edges=EDGES[:8], **options), MODEL, "fisher")).without_p1d()
+    return Spectrum.of(
+        SpectrumSource(synthetic(power, edges=EDGES[:8], **options), MODEL, "fisher")
+    ).without_p1d()
 
 
 @pytest.fixture(scope="module")
@@ -144,5 +146,5 @@ def test_a_prior_makes_up_for_weak_data(power):
 def test_an_unlikely_chi2_is_reported(power, caplog, noise, message):
     exact, noisy = (synthetic(power, edges=EDGES[:8], seed=seed) for seed in (None, 2))
     measurement = replace(exact, gradient=exact.gradient + noise * (noisy.gradient - exact.gradient))
-    (warning,) = lyapx.fit(Spectrum.of(Source(measurement, MODEL, "fisher"))).warnings
+    (warning,) = lyapx.fit(Spectrum.of(SpectrumSource(measurement, MODEL, "fisher"))).warnings
     assert message in warning and warning in caplog.text

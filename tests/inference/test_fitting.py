@@ -10,7 +10,7 @@ from synthetic import BANDS, EDGES, K_PERP, GaussianPower, bands_of, synthetic
 from lyapx import LyapxError, fit, flux_model
 from lyapx.maths.bands import Bands
 from lyapx.maths.inference.combination import combine
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p1d import pd2013
 
@@ -19,7 +19,7 @@ TRUTH = MODEL.updated(bias=-0.12, beta=1.7)
 
 
 def spectrum(measurement, sideband=None, model=MODEL):
-    return Spectrum.of(Source(measurement, model, "fisher", sideband))
+    return Spectrum.of(SpectrumSource(measurement, model, "fisher", sideband))
 
 
 def pulls(result, truth):

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from lyapx.maths.inference.likelihood import MANY_CALLS, Likelihood, Solution
-from lyapx.maths.inference.whitening import block_likelihood
+from lyapx.maths.inference.px_likelihood import block_likelihood
 from lyapx.maths.uncertainty.blocks import fisher_roots
 
 N = 8

@@ -7,7 +7,7 @@ import pytest
 
 import lyapx
 from lyapx.maths.inference.combination import add_realisations
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.mocks import BOSS, InventedSurvey, mock_forests
 
 FIDUCIAL = lyapx.flux_model()
@@ -42,7 +42,7 @@ def measurements():
 
 
 def spectrum(measurement, sideband=None):
-    return lyapx.Spectrum.of(Source(measurement, FIDUCIAL, "gaussian", sideband))
+    return lyapx.Spectrum.of(SpectrumSource(measurement, FIDUCIAL, "gaussian", sideband))
 
 
 def offsets(bands):

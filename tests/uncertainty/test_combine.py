@@ -14,7 +14,7 @@ from lyapx.files.config import parse_config
 from lyapx.files.hdf5 import Header, read_header
 from lyapx.files.px import read_px, write_px
 from lyapx.maths.inference.combination import combine, realisation
-from lyapx.maths.inference.cross import cross_likelihood
+from lyapx.maths.inference.px_likelihood import px_likelihood
 from lyapx.maths.uncertainty.gaussian import GaussianInflation
 
 CONFIG = "[input]\ndeltas = deltas\n[output]\ndirectory = out\n[errors]\ncovariance = fisher\n"
@@ -33,9 +33,9 @@ def test_the_likelihood_of_a_sum_is_the_product_of_those_of_its_parts(parts, mod
     total = combine(parts, "ab")
     step = np.zeros_like(total.fiducial)
     step[0] = parts[1].window.project(parts[0].fiducial_p1d - parts[1].fiducial_p1d)
-    first, second = (cross_likelihood(part, kind, model) for part in parts)
+    first, second = (px_likelihood(part, kind, model) for part in parts)
     second = second.shifted(second.origin + step)
-    stacked = cross_likelihood(total, kind, model)
+    stacked = px_likelihood(total, kind, model)
     fisher, gradient = np.zeros((step.size, step.size)), np.zeros(step.size)
     for part in first, second:
         fisher[np.ix_(part.bands, part.bands)] += part.fisher
@@ -53,7 +53,7 @@ def test_a_stored_sum_keeps_its_parts_and_can_be_added_to(parts, patch, model, t
     in_turn, at_once = combine([read_px(tmp_path / "px.h5"), third], "ab"), combine([*parts, third], "abc")
     assert len(in_turn.parts) == 3
     np.testing.assert_allclose(
-        *(cross_likelihood(total, "gaussian", model).gradient for total in (in_turn, at_once)), rtol=1e-6
+        *(px_likelihood(total, "gaussian", model).gradient for total in (in_turn, at_once)), rtol=1e-6
     )
 
 

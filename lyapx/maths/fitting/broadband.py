@@ -8,7 +8,7 @@ from scipy.special import eval_legendre
 
 from lyapx.errors import LyapxError
 from lyapx.maths.fitting.result import BAO_SCALES
-from lyapx.maths.inference.grid import transverse_scale
+from lyapx.maths.inference.band_grid import transverse_scale
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.linear import LinearPower
 

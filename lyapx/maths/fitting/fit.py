@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from lyapx.errors import LyapxError
 from lyapx.maths.fitting.broadband import BROADBAND_PRIOR, broadband_powers, without_broadband
 from lyapx.maths.fitting.result import BAO_RANGE, BAO_SCALES, Fit, unconstrained
-from lyapx.maths.inference.grid import transverse_scale
+from lyapx.maths.inference.band_grid import transverse_scale
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import pseudo_inverse
 from lyapx.maths.theory.p3d import FluxPower

@@ -7,15 +7,15 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.inference.combination import check_same_bins, is_repeat
-from lyapx.maths.inference.cross import cross_likelihood
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.inference.prediction import Predictor
+from lyapx.maths.inference.px_likelihood import px_likelihood
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class SpectrumSource:
     """A measurement, and the choices that turn it into a likelihood.
 
     Attributes:
@@ -47,8 +47,8 @@ class Source:
 
     def likelihood(self) -> Likelihood:
         """The likelihood of all Px bands, with the side band subtracted."""
-        forest = cross_likelihood(self.measurement, self.covariance, self.model)
+        forest = px_likelihood(self.measurement, self.covariance, self.model)
         if self.sideband is None:
             return forest
-        metals = cross_likelihood(self.sideband, self.covariance, self.model)
+        metals = px_likelihood(self.sideband, self.covariance, self.model)
         return forest.less(metals.shifted(Predictor(self.sideband)(np.zeros((1, 1, 1)))))

@@ -9,11 +9,11 @@ from scipy.special import chdtrc, j0
 
 from lyapx.errors import LyapxError
 from lyapx.maths.inference import conversions
+from lyapx.maths.inference.band_grid import POWER_UNITS, BandGrid
 from lyapx.maths.inference.conversions import Expansion
-from lyapx.maths.inference.cross import last_bands
-from lyapx.maths.inference.grid import POWER_UNITS, Grid
 from lyapx.maths.inference.likelihood import Likelihood, Solution
-from lyapx.maths.inference.source import Source
+from lyapx.maths.inference.px_likelihood import last_bands
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array
 
@@ -32,13 +32,13 @@ class Spectrum:
     arguments broadcast, or its values on `theory_grid`.
     """
 
-    source: Source
-    grid: Grid
+    source: SpectrumSource
+    grid: BandGrid
     fiducial: Array
     likelihood: Likelihood
 
     @classmethod
-    def of(cls, source: Source, *, keep_last: bool = False) -> "Spectrum":
+    def of(cls, source: SpectrumSource, *, keep_last: bool = False) -> "Spectrum":
         """Px, with the last k∥ band of each row marginalised unless `keep_last`."""
         cross = cls(source, *conversions.cross_expansion(source))
         return cross if keep_last else cross.marginalise(last_bands(source.measurement))

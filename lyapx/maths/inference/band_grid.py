@@ -45,7 +45,7 @@ def checked_nodes(name: str, nodes: ArrayLike, high: float = np.inf) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class BandGrid:
     """A product of three axes.
 
     Attributes:

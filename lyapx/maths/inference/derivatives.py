@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import eval_legendre
 
-from lyapx.maths.inference.grid import Grid, transverse_scale
-from lyapx.maths.inference.kernels import cosine_of_hats, hankel_of_hats, interpolation
+from lyapx.maths.inference.band_grid import BandGrid, transverse_scale
+from lyapx.maths.inference.hat_transforms import cosine_of_hats, hankel_of_hats, interpolation
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.theory.hankel import k_perp_grid
@@ -16,7 +16,7 @@ from lyapx.maths.units import Array
 _RADIAL_GRID = np.r_[np.arange(0, 2e-3, 1e-5), np.geomspace(2e-3, 0.5, 300)]
 
 
-def fiducial_on(grid: Grid, model: FluxPower) -> Array:
+def fiducial_on(grid: BandGrid, model: FluxPower) -> Array:
     """The model at the nodes of a grid of P3D, P3D′ or multipoles."""
     if grid.kind != "multipoles":
         labels = grid.labels
@@ -24,11 +24,11 @@ def fiducial_on(grid: Grid, model: FluxPower) -> Array:
     z, k, ell = grid.nodes
     points, weights = np.polynomial.legendre.leggauss(32)
     mu = (points + 1) / 2
-    polar = fiducial_on(Grid("polar", (z, k, mu), grid.cosmology), model)
+    polar = fiducial_on(BandGrid("polar", (z, k, mu), grid.cosmology), model)
     return polar @ (eval_legendre(ell, mu[:, None]) * weights[:, None] * (ell + 0.5))
 
 
-def fiducial_xi(grid: Grid, model: FluxPower, predictor: Predictor) -> Array:
+def fiducial_xi(grid: BandGrid, model: FluxPower, predictor: Predictor) -> Array:
     """ξ = ∫ dk∥ exp(ik∥Δv) Px / 2π of the model, averaged over each θ bin."""
     _, redshifts, delta_v = grid.nodes
     transform = cosine_of_hats(_RADIAL_GRID, delta_v).T / (2 * np.pi)
@@ -36,7 +36,7 @@ def fiducial_xi(grid: Grid, model: FluxPower, predictor: Predictor) -> Array:
     return np.stack([predictor.hankel @ model(z, k_perp, k_par) @ transform for z in redshifts], axis=1)
 
 
-def p3d_basis(grid: Grid, model: FluxPower, predictor: Predictor) -> sparse.sparray:
+def p3d_basis(grid: BandGrid, model: FluxPower, predictor: Predictor) -> sparse.sparray:
     """∂Px / ∂P3D: the Hankel transform of each k⊥ hat, averaged over the pairs of each θ bin.
 
     The last band continues beyond its node with the model's shape, since P1D and the closest pairs
@@ -57,7 +57,7 @@ def p3d_basis(grid: Grid, model: FluxPower, predictor: Predictor) -> sparse.spar
     return sparse.csr_array((kernels.ravel(), (rows, np.ravel_multi_index((i, j, k), grid.shape))))
 
 
-def xi_basis(grid: Grid, predictor: Predictor) -> sparse.sparray:
+def xi_basis(grid: BandGrid, predictor: Predictor) -> sparse.sparray:
     """∂Px / ∂ξ: the Fourier transform of each hat in |Δv|, projected onto the bands of each row."""
     measurement, (_, z, delta_v) = predictor.measurement, grid.nodes
     window = measurement.window
@@ -68,7 +68,7 @@ def xi_basis(grid: Grid, predictor: Predictor) -> sparse.sparray:
     return sparse.block_diag([blocks[n_k] for n_k in measurement.n_bands], format="csr")
 
 
-def polar_basis(old: Grid, new: Grid, model: FluxPower) -> sparse.sparray:
+def polar_basis(old: BandGrid, new: BandGrid, model: FluxPower) -> sparse.sparray:
     """∂P3D / ∂P3D′ or ∂P3D / ∂P_ℓ, at the nodes of P3D."""
     labels = {name: label.ravel() for name, label in old.labels.items()}
     z, k, angular = new.nodes
