@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from lyapx.commands.common import config_parser, execute
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
-from lyapx.maths.uncertainty.null_statistics import Result
+from lyapx.maths.uncertainty.null_statistics import NullResult
 from lyapx.runtime.world import World
 from lyapx.tasks import null_tests
 
@@ -39,7 +39,7 @@ def main(argv: list[str] | None = None) -> int:
     return execute(action, parallel=True)
 
 
-def _table(results: Mapping[str, Sequence[Result]]) -> str:
+def _table(results: Mapping[str, Sequence[NullResult]]) -> str:
     lines = [f"{'test':<10}{'statistic':<11}{'chi2':>10}{'dof':>7}{'probability':>13}"]
     for test, rows in results.items():
         for row in rows:

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from lyapx.files.hdf5 import Header, create, put
-from lyapx.maths.uncertainty.null_statistics import Result
+from lyapx.maths.uncertainty.null_statistics import NullResult
 
 _COLUMNS = {"statistic": str, "chi2": float, "dof": int, "probability": float, "value": float, "error": float}
 
 
 def write_null(
-    path: Path, results: Mapping[str, Sequence[Result]], header: Header, *, covariance: str, seed: int
+    path: Path, results: Mapping[str, Sequence[NullResult]], header: Header, *, covariance: str, seed: int
 ) -> None:
     """Write the results, which are keyed by test."""
     with create(path, "null", header) as file:

@@ -16,7 +16,7 @@ from lyapx.files.null_results import write_null
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
 from lyapx.maths.sphere import unit_vectors
-from lyapx.maths.uncertainty.null_statistics import Result, shuffle_test, split_test
+from lyapx.maths.uncertainty.null_statistics import NullResult, shuffle_test, split_test
 from lyapx.maths.uncertainty.regions import along_longest_axis
 from lyapx.maths.units import Array
 from lyapx.runtime.lock import locked
@@ -33,7 +33,7 @@ FEWEST_QUASARS = 4
 
 def run(
     config: Config, world: World, tests: Sequence[str] = TESTS, *, seed: int = 0
-) -> dict[str, list[Result]]:
+) -> dict[str, list[NullResult]]:
     """Run these tests on a finished run, and return the results of each (collective)."""
     start, directory = time.monotonic(), config.output.directory
     for stage in ("decompose", "project", "correlate"):
@@ -80,12 +80,12 @@ def _check(path: Path, catalogue: Array) -> None:
         raise LyapxError(f"null tests need {FEWEST_QUASARS} or more quasars, and the run has {count}")
 
 
-def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Result]:
+def _split(config: Config, world: World, catalogue: Array, test: str) -> list[NullResult]:
     lower = lower_half(catalogue, test)
     log.info("null: %s, %d forests against %d", test, lower.sum(), (~lower).sum())
     halves = [correlate(config, world, selected=half) for half in (lower, ~lower)]
 
-    def test_on_root() -> list[Result]:
+    def test_on_root() -> list[NullResult]:
         whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
         measured = [half for half in halves if half is not None]
         if whole.sky is None:
@@ -96,14 +96,14 @@ def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Re
     return world.on_root(test_on_root)
 
 
-def _shuffle(config: Config, world: World, catalogue: Array, seed: int) -> list[Result]:
+def _shuffle(config: Config, world: World, catalogue: Array, seed: int) -> list[NullResult]:
     if len(config.bins.theta) == 1:
         return []
     log.info("null: shuffle")
     positions = np.random.default_rng(seed).permutation(np.c_[catalogue["ra"], catalogue["dec"]])
     shuffled = correlate(config, world, positions=positions)
 
-    def test_on_root() -> list[Result]:
+    def test_on_root() -> list[NullResult]:
         assert shuffled is not None
         whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
         return shuffle_test(whole, shuffled, config.errors.covariance, model)

@@ -231,7 +231,7 @@ def test_the_chosen_covariance_reaches_every_representation():
     measurement = synthetic(bands_of(MODEL))
     chosen = estimator_covariance(measurement, "gaussian", MODEL)
     inverse = measurement.inverse_fisher[0] @ chosen.roots
-    variance = np.einsum("tag,gtt,tag->ta", inverse, chosen.inflation, inverse).reshape(-1, *BANDS.shape)
+    variance = np.einsum("tag,gtt,tag->ta", inverse, chosen.relative, inverse).reshape(-1, *BANDS.shape)
     plain, inflated = spectrum(measurement), spectrum(measurement, "gaussian")
     assert_allclose(inflated.error[..., :-1], np.sqrt(variance)[..., :-1], rtol=1e-6)
     for kind in ("p3d", "polar", "multipoles", "xi"):

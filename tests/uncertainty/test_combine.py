@@ -15,7 +15,7 @@ from lyapx.files.hdf5 import Header, read_header
 from lyapx.files.px import read_px, write_px
 from lyapx.maths.inference.combination import combine, realisation
 from lyapx.maths.inference.px_likelihood import px_likelihood
-from lyapx.maths.uncertainty.gaussian import GaussianInflation
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 
 CONFIG = "[input]\ndeltas = deltas\n[output]\ndirectory = out\n[errors]\ncovariance = fisher\n"
 
@@ -29,7 +29,7 @@ def parts(forests, patch, measure_patch):
 
 @pytest.mark.parametrize("kind", ["gaussian", "jackknife"])
 def test_the_likelihood_of_a_sum_is_the_product_of_those_of_its_parts(parts, model, kind, monkeypatch):
-    monkeypatch.setattr(GaussianInflation, "amplitudes", lambda *_: np.eye(4)[0])
+    monkeypatch.setattr(GaussianCovariance, "amplitudes", lambda *_: np.eye(4)[0])
     total = combine(parts, "ab")
     step = np.zeros_like(total.fiducial)
     step[0] = parts[1].window.project(parts[0].fiducial_p1d - parts[1].fiducial_p1d)

@@ -11,7 +11,7 @@ from lyapx.maths.estimator.driver import measure
 from lyapx.maths.inference.combination import realisation
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance
-from lyapx.maths.uncertainty.gaussian import GaussianInflation
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 from lyapx.maths.uncertainty.regions import split_regions
 from lyapx.maths.uncertainty.sight_lines import RadialModes, ring_angles
 from lyapx.maths.uncertainty.uniform_sky import UniformSky
@@ -61,7 +61,7 @@ def test_inflation_matches_the_exact_traces(mode):
     exact = mode.exact(mode.marks, mode.marks) / np.outer(*[mode.root_fisher(mode.marks)] * 2)
     lines, modes = mode.analytic(np.ones(len(mode.weight), bool))
     assert np.linalg.eigvalsh(exact)[-1] > 10
-    np.testing.assert_allclose(eigh(exact, lines.inflation(modes)[0])[0], 1, atol=0.15)
+    np.testing.assert_allclose(eigh(exact, lines.relative_covariance(modes)[0])[0], 1, atol=0.15)
 
 
 def test_interleaved_halves_share_their_cosmic_variance(mode):
@@ -80,7 +80,7 @@ def test_the_part_within_regions_matches_the_exact_traces(mode):
     parts = (owned * (labels == region)[:, None] for region in range(9))
     exact = sum(np.diag(mode.exact(part + part.mT, part + part.mT)) for part in parts)
     lines, modes = mode.analytic(np.ones(n, bool))
-    fraction = np.diag(lines.inflation(modes, 9)[0]) / np.diag(lines.inflation(modes)[0])
+    fraction = np.diag(lines.relative_covariance(modes, 9)[0]) / np.diag(lines.relative_covariance(modes)[0])
     assert fraction[-1] < 0.7
     np.testing.assert_allclose(fraction, exact / np.diag(mode.exact(mode.marks, mode.marks)), atol=0.06)
 
@@ -90,7 +90,7 @@ def whitened_scatter(patch, covariance):
     deviations = patch.realisations - patch.realisations.mean(axis=0)
     white = np.einsum("tab,rtb->rat", covariance.inverse_roots, deviations)
     live = covariance.roots.any(axis=1).T
-    return np.einsum("ats,ras->rat", np.linalg.inv(np.linalg.cholesky(covariance.inflation)), white)[:, live]
+    return np.einsum("ats,ras->rat", np.linalg.inv(np.linalg.cholesky(covariance.relative)), white)[:, live]
 
 
 def test_chi2_of_realisations_is_right_from_a_wrong_model(patch, model):
@@ -104,8 +104,8 @@ def test_chi2_of_realisations_is_right_from_a_wrong_model(patch, model):
 def test_the_amplitude_has_the_quoted_error(patch, model):
     mean = replace(patch, gradient=patch.realisations.mean(axis=0))
     errors = estimator_covariance(mean, "gaussian", model)
-    signal = np.einsum("tab,ta->bt", errors.roots, GaussianInflation(mean, model).bands(np.eye(4)[0]))[:, 1:]
-    weights = np.linalg.solve(errors.inflation[:, 1:, 1:], signal[..., None])[..., 0]
+    signal = np.einsum("tab,ta->bt", errors.roots, GaussianCovariance(mean, model).bands(np.eye(4)[0]))[:, 1:]
+    weights = np.linalg.solve(errors.relative[:, 1:, 1:], signal[..., None])[..., 0]
     values = np.einsum("at,tab,rtb->r", weights, errors.inverse_roots[1:], patch.realisations[:, 1:])
     assert values.std() / np.sqrt(np.sum(weights * signal)) == pytest.approx(1, abs=0.15)
 
@@ -113,7 +113,7 @@ def test_the_amplitude_has_the_quoted_error(patch, model):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_positive_definite_and_roots_give_the_fisher_matrix(patch, model, kind):
     errors = estimator_covariance(realisation(patch, 1), kind, model)
-    assert np.linalg.eigvalsh(errors.inflation).min() > 0.01
+    assert np.linalg.eigvalsh(errors.relative).min() > 0.01
     np.testing.assert_allclose(errors.roots @ errors.roots.mT, patch.fisher, atol=1e-6 * patch.fisher.max())
 
 
@@ -121,7 +121,7 @@ def test_every_kind_is_positive_definite_and_roots_give_the_fisher_matrix(patch,
 def test_p1d_alone_and_empty_bins_have_a_covariance(forests, patch, model, kind):
     for edges in [0.0], [0, 1e-7, 2e-7]:
         sparse = measure(forests[:30], patch.bands, np.array(edges), regions=10)
-        inflation = estimator_covariance(sparse, kind, model).inflation
+        inflation = estimator_covariance(sparse, kind, model).relative
         assert np.linalg.eigvalsh(inflation).min() > 0.01
         np.testing.assert_allclose(inflation[:, 1:], np.eye(len(edges))[None, 1:] + 0 * inflation[:, 1:])
 

@@ -90,7 +90,7 @@ class OneMode:
 def test_chi2_and_amplitudes_match_the_exact_traces(name):
     mode = OneMode(LAYOUTS[name])
     sky, modes = mode.analytic()
-    exact, found = mode.exact_inflation(mode.marks, mode.marks), sky.inflation(modes)[0]
+    exact, found = mode.exact_inflation(mode.marks, mode.marks), sky.relative_covariance(modes)[0]
     assert np.linalg.eigvalsh(exact)[-1] > 8
     assert eigh(exact, found)[0].mean() == pytest.approx(1, abs=0.04)
     np.testing.assert_allclose(np.sqrt(np.diag(exact) / np.diag(found)), 1, atol=0.1)
@@ -116,7 +116,7 @@ def test_the_part_within_regions_matches_the_exact_traces():
     parts = (owned * (mode.regions == region)[:, None] for region in range(9))
     exact = sum(np.diag(mode.exact(part + part.mT, part + part.mT)) for part in parts)
     sky, modes = mode.analytic()
-    fraction = np.diag(sky.inflation(modes, 9)[0]) / np.diag(sky.inflation(modes)[0])
+    fraction = np.diag(sky.relative_covariance(modes, 9)[0]) / np.diag(sky.relative_covariance(modes)[0])
     assert fraction[-1] < 0.7
     np.testing.assert_allclose(fraction, exact / np.diag(mode.exact(mode.marks, mode.marks)), atol=0.06)
 

@@ -74,7 +74,7 @@ def test_resampling_sees_scatter_that_the_gaussian_model_lacks(patch, model, kin
     share = patch.region_information / np.maximum(patch.region_information.sum(axis=0), 1e-300)
     doubled = replace(patch, region_gradient=2 * patch.region_gradient - share * patch.gradient)
     before, after = (
-        np.einsum("att->", estimator_covariance(m, kind, model).inflation) for m in (patch, doubled)
+        np.einsum("att->", estimator_covariance(m, kind, model).relative) for m in (patch, doubled)
     )
     assert after / before == pytest.approx(4, rel=0.2)
 

@@ -65,7 +65,7 @@ def test_added_realisations_are_no_denser_than_one(quiet):
     mean = replace(quiet, gradient=quiet.realisations.mean(axis=0))
     amplitudes = np.array([1.0, 0.0, 0.0, 0.0])
     one, many = (
-        estimator_covariance(each, "gaussian", START, amplitudes=amplitudes).inflation
+        estimator_covariance(each, "gaussian", START, amplitudes=amplitudes).relative
         for each in (mean, add_realisations(quiet))
     )
     assert np.linalg.norm(many - one) < 0.05 * np.linalg.norm(one)
@@ -77,7 +77,7 @@ def test_p1d_has_the_variance_from_neighbours_even_if_no_pair_is_measured(quiet)
     without, with_pairs = (
         estimator_covariance(
             replace(each, gradient=0 * each.gradient), "gaussian", mocks.MODEL, amplitudes=np.eye(4)[0]
-        ).inflation[:, 0, 0]
+        ).relative[:, 0, 0]
         for each in (alone, quiet)
     )
     assert with_pairs.mean() > 1.15

@@ -11,7 +11,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import fisher_roots
 from lyapx.maths.uncertainty.covariance import MIN_REGIONS, estimator_covariance
-from lyapx.maths.uncertainty.gaussian import GaussianInflation
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 from lyapx.maths.units import Array
 
 # The likelihood is a few dense matrices of this side, 1.2 GB each.
@@ -29,7 +29,7 @@ def px_likelihood(measurement: Measurement, covariance: str, model: FluxPower) -
         measurement.gradient,
         roots=errors.roots,
         inverse_roots=errors.inverse_roots,
-        inflation=errors.inflation,
+        inflation=errors.relative,
         origin=measurement.fiducial,
     )
 
@@ -56,10 +56,10 @@ def _stacked_likelihood(total: Measurement, covariance: str, model: FluxPower) -
     unmeasured = np.eye(total.bands.size) - inverse_roots @ roots
     precision = block_diag(*(block[np.ix_(kept, kept)] for block, kept in zip(unmeasured, live, strict=True)))
     gradient = np.zeros(len(inputs))
-    amplitudes = GaussianInflation(total, model).amplitudes(total.gradient)
+    amplitudes = GaussianCovariance(total, model).amplitudes(total.gradient)
     for part in total.parts:
         errors = estimator_covariance(part, covariance, model, amplitudes=amplitudes)
-        mapping, inverse = (inverse_roots @ errors.roots)[live], np.linalg.inv(errors.inflation)
+        mapping, inverse = (inverse_roots @ errors.roots)[live], np.linalg.inv(errors.relative)
         white = np.einsum("tab,tb->ta", errors.inverse_roots, part.gradient_about(total.fiducial_p1d))
         gradient += np.sum(mapping * np.einsum("ats,sa->ta", inverse, white)[row_of], axis=1)
         for row, bands in enumerate(rows):

@@ -9,7 +9,7 @@ from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import fisher_roots, matrix_power, restricted
-from lyapx.maths.uncertainty.gaussian import GaussianInflation
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 from lyapx.maths.uncertainty.resampling import (
     bootstrap_deviations,
     can_resample,
@@ -40,7 +40,7 @@ class Covariance:
     kind: str
     roots: Array
     inverse_roots: Array
-    inflation: Array
+    relative: Array
 
 
 def estimator_covariance(
@@ -59,7 +59,7 @@ def estimator_covariance(
     elif kind == "gaussian" and measurement.parts:
         inflation = gaussian_expectation(measurement, model, amplitudes)[0]
     elif kind == "gaussian":
-        inflation = GaussianInflation(measurement, model)(measurement.gradient, amplitudes=amplitudes)
+        inflation = GaussianCovariance(measurement, model)(measurement.gradient, amplitudes=amplitudes)
     else:
         expectation = gaussian_expectation(measurement, model, amplitudes)
         inflation = _resampled(measurement, kind, inverse_roots, *expectation)

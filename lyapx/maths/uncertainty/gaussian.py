@@ -34,7 +34,7 @@ MIN_EXCESS = -0.999  # forests cannot have negative power
 FEW_PAIRS = 30
 
 
-class GaussianInflation:
+class GaussianCovariance:
     """Maps a gradient (T, P) to the inflation X (P, T, T); realisations of one geometry share the set-up."""
 
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
@@ -53,7 +53,7 @@ class GaussianInflation:
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
         """X, or with `n_regions` the part of it that does not cross their borders."""
         modes = self._modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
-        return matrix_power(restricted(self._sky.inflation(modes, n_regions), self._live), 1)
+        return matrix_power(restricted(self._sky.relative_covariance(modes, n_regions), self._live), 1)
 
     def amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
@@ -67,7 +67,7 @@ class GaussianInflation:
         """(T, P) the Px bands in km/s that the amplitudes describe, and zero in row 0."""
         return np.pad(np.tensordot(amplitudes, self._band_templates, axes=1), ((1, 0), (0, 0)))
 
-    def shared_with(self, other: "GaussianInflation", amplitudes: Array) -> Array:
+    def shared_with(self, other: "GaussianCovariance", amplitudes: Array) -> Array:
         """(P, T, T) the part of X between this survey and one of other forests on the same sky."""
         ours, theirs = (each._modes(each._measurement.gradient, amplitudes) for each in (self, other))
         if isinstance(self._sky, UniformSky):

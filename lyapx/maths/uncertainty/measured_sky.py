@@ -57,7 +57,7 @@ class MeasuredSky:
         self._depth = self._on_bins(sky.deep_pairs * reciprocal(sky.pairs))[self._z]
         self._neighbours = (sky.neighbours @ self._to_rings.T)[self._z] * self._ring_areas
 
-    def inflation(self, modes: RadialModes, n_regions: int = 1) -> Array:
+    def relative_covariance(self, modes: RadialModes, n_regions: int = 1) -> Array:
         """(P, T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
 
         The forests have an order, and a pair belongs to the region of its first. Two pairs that share a

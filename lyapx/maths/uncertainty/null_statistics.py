@@ -12,7 +12,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import fisher_roots, matrix_power
 from lyapx.maths.uncertainty.covariance import estimator_covariance
-from lyapx.maths.uncertainty.gaussian import GaussianInflation
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 from lyapx.maths.units import Array
 
 # Directions in which a row has less than this fraction of its typical information are not tested.
@@ -20,7 +20,7 @@ WEAKEST = 1e-3
 
 
 @dataclass(frozen=True)
-class Result:
+class NullResult:
     """χ² of one statistic: "P1D", "Px", or "amplitude", the part of Px that has the model's shape.
 
     Attributes:
@@ -41,16 +41,16 @@ class Result:
 
 def split_test(
     whole: Measurement, halves: Sequence[Measurement], kind: str, model: FluxPower, *, interleaved: bool
-) -> list[Result]:
+) -> list[NullResult]:
     """Whether two disjoint sets of forests from `whole` have the same power, with a covariance of this kind.
 
     The halves average the power over different angles and redshifts, so each is first compared with the
     model that fits the whole. Halves that are `interleaved` on the sky share part of their cosmic variance.
     """
-    gaussians = [GaussianInflation(half, model) for half in halves]
-    amplitudes = GaussianInflation(whole, model).amplitudes(whole.gradient)
+    gaussians = [GaussianCovariance(half, model) for half in halves]
+    amplitudes = GaussianCovariance(whole, model).amplitudes(whole.gradient)
     errors = [estimator_covariance(half, kind, model, amplitudes=amplitudes) for half in halves]
-    first, second = (error.inflation for error in errors)
+    first, second = (error.relative for error in errors)
     shared = gaussians[0].shared_with(gaussians[1], amplitudes) * (interleaved and kind != "fisher")
     inflation = matrix_power(np.block([[first, shared], [shared.mT, second]]), 1, floor=0.01)
 
@@ -62,12 +62,12 @@ def split_test(
     return _results(contrasts, np.array(residual), np.array([signal[0], -signal[1]]) / 2, inflation)
 
 
-def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: FluxPower) -> list[Result]:
+def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: FluxPower) -> list[NullResult]:
     """Whether Px vanishes when the forests of `whole` are given each other's positions.
 
     True neighbours then land in random bins. On a small patch they leave a mean, which is subtracted.
     """
-    gaussian = GaussianInflation(whole, model)
+    gaussian = GaussianCovariance(whole, model)
     amplitudes = gaussian.amplitudes(whole.gradient)
     mean, inflation = gaussian.shuffled(whole.gradient, shuffled.n_pairs)
     if kind == "fisher":
@@ -108,7 +108,9 @@ def _unaffected(design: Array, directions: Array) -> Array:
     return null_space(overlap, rcond=1e-7) if overlap.any() else np.eye(directions.shape[1])
 
 
-def _results(contrasts: Sequence[Array], residual: Array, signal: Array, inflation: Array) -> list[Result]:
+def _results(
+    contrasts: Sequence[Array], residual: Array, signal: Array, inflation: Array
+) -> list[NullResult]:
     """χ² of row 0, of the other rows, and of the amplitude of `signal` in those.
 
     Args:
@@ -124,11 +126,13 @@ def _results(contrasts: Sequence[Array], residual: Array, signal: Array, inflati
             )
             factor = np.linalg.cholesky(_covariance(contrasts, rows, inflation))
             data, template = solve_triangular(factor, values, lower=True).T
-            results.append(Result(name, float(data @ data), len(data)))
+            results.append(NullResult(name, float(data @ data), len(data)))
             if template.any():
                 error = 1 / np.linalg.norm(template)
                 value = template @ data * error**2
-                results.append(Result("amplitude", float(value / error) ** 2, 1, float(value), float(error)))
+                results.append(
+                    NullResult("amplitude", float(value / error) ** 2, 1, float(value), float(error))
+                )
     return results
 
 

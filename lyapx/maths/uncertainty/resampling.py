@@ -13,7 +13,7 @@ from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import fisher_roots
-from lyapx.maths.uncertainty.gaussian import GaussianInflation, sum_of_parts
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance, sum_of_parts
 from lyapx.maths.units import Array
 
 BOOTSTRAP_SAMPLES = 1000
@@ -56,7 +56,7 @@ def gaussian_expectation(
     measurement: Measurement, model: FluxPower, amplitudes: Array | None = None
 ) -> tuple[Array, Array]:
     """Each (P, T, T): the Gaussian inflation X, and what resampling would find for it on average."""
-    gaussian, n = GaussianInflation(measurement, model), len(measurement.region_gradient)
+    gaussian, n = GaussianCovariance(measurement, model), len(measurement.region_gradient)
     if measurement.parts:
         amplitudes = gaussian.amplitudes(measurement.gradient) if amplitudes is None else amplitudes
         totals, seen = zip(

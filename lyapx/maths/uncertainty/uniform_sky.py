@@ -48,7 +48,7 @@ class UniformSky:
         # The chance that a triangle fits in the survey is the root of the product of its sides' chances.
         self._ring_modes = annulus_transform(rings, k_perp) * np.sqrt(self._ring_coverage)[:, None]
 
-    def inflation(self, modes: RadialModes, n_regions: int = 1) -> Array:
+    def relative_covariance(self, modes: RadialModes, n_regions: int = 1) -> Array:
         """(P, T, T) Cov(g_t, g_t') / √(F_t F_t'), counting only pairs of pairs that one region owns.
 
         The forests have an order, and a pair belongs to the region of its first. Two pairs that share a
