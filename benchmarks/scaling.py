@@ -16,13 +16,11 @@ from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.binning import Binning
-from lyapx.maths.estimator.catalogue import Catalogue
+from lyapx.maths.estimator.catalogue import Catalogue, ForestList, Sample
 from lyapx.maths.estimator.driver import estimator_for
-from lyapx.maths.estimator.estimator import Estimator
+from lyapx.maths.estimator.estimator import ForestEstimator
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.sample import SAMPLE_FRACTION
-from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.units import LYMAN_ALPHA, Array, velocity_of_wavelength
 from lyapx.runtime.world import World
 from lyapx.stages.halo import deal
@@ -42,14 +40,14 @@ def footprint(rng: np.random.Generator) -> Array:
     return vectors[sky.sky_order(vectors)]
 
 
-def survey_tiles(estimator: Estimator, edges: Array) -> tuple[Array, list[dict[int, int]]]:
+def survey_tiles(estimator: ForestEstimator, edges: Array) -> tuple[Array, list[dict[int, int]]]:
     """The cost of each tile, and at most how many bytes it needs from each other tile."""
     costs, needs = [], []
-    nbytes = estimator.storage.nbytes(estimator.catalogue.rows, ["compact"])
+    nbytes = estimator.storage.nbytes(estimator.catalogue.kept, ["compact"])
     for first, last in pairwise(edges):
-        rows = np.arange(first, last)
-        costs.append(estimator.cost(rows))
-        near = estimator.neighbourhood(rows)
+        forests = np.arange(first, last)
+        costs.append(estimator.cost(forests))
+        near = estimator.neighbourhood(forests)
         homes, which = np.unique(np.searchsorted(edges, near, "right") - 1, return_inverse=True)
         needs.append(dict(zip(homes.tolist(), np.bincount(which, nbytes[near]).tolist(), strict=True)))
     return np.array(costs), needs
@@ -97,28 +95,35 @@ def main() -> None:
     )
     start, end = velocity_of_wavelength([first, last])
     grids = VelocityGrids.of(bands, PRESETS["default"])
-    rows, cell = np.arange(N_FORESTS), ((start - grids.grid.origin) / grids.grid.step).astype(int)
     is_drawn = rng.random(N_FORESTS) < SAMPLE_FRACTION
-    storage = Storage(
-        grids, cell, grids.cells_for(end - start), has_matrix=is_drawn, n_realisations=1, is_local=True
-    )
-    catalogue = Catalogue(
+    forests = ForestList(
         vectors=vectors,
-        quasar=rows,
+        quasar=np.arange(N_FORESTS),
         plates=np.zeros((N_FORESTS, 0), int),
         z_quasar=stretch - 1,
         extent=np.c_[start, end],
-        z_weight=np.ones((N_FORESTS, len(bands.z))),
-        n_terms=np.full(N_FORESTS, 2),
-        sample_weight=is_drawn / SAMPLE_FRACTION,
-        storage=storage,
-        rows=rows,
+        pixel_width=np.full(N_FORESTS, 60.0),
+        noise_power=np.ones(N_FORESTS),
+        digest=np.zeros(N_FORESTS, np.uint64),
     )
-    nbytes = storage.nbytes(rows)
+    summary = {
+        "start": ((start - grids.grid.origin) / grids.grid.step).astype(int),
+        "size": grids.cells_for(end - start),
+        "z_weight": np.ones((N_FORESTS, len(bands.z))),
+        "n_terms": np.full(N_FORESTS, 2),
+    }
+    catalogue = Catalogue.of(
+        forests,
+        Sample(is_local=True, weight=np.where(is_drawn, 1 / SAMPLE_FRACTION, 0), has_matrix=is_drawn),
+        summary,
+        grids=grids,
+        n_realisations=1,
+        is_outlier=np.zeros(N_FORESTS, bool),
+    )
+    nbytes = catalogue.storage.nbytes(catalogue.kept)
     edges = sky.tile_edges(vectors, nbytes, None)
     print(f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB")
-    binning = Binning.of(bands, PAPER_THETA, limit_k=True, pixel_width=60.0)
-    estimator = estimator_for(Basis(grids, []), PRESETS["default"], binning, catalogue)
+    estimator = estimator_for(Basis(grids, []), PRESETS["default"], catalogue, PAPER_THETA, limit_k=True)
     costs, needs = survey_tiles(estimator, edges)
     for n_ranks in (128, 1024):
         report(

@@ -18,7 +18,7 @@ from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.estimator.driver import measure
-from lyapx.maths.estimator.local.fisher import shift_in_sigma
+from lyapx.maths.estimator.local.checks import shift_in_sigma
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.inference.px_likelihood import last_bands
 from lyapx.maths.inference.source import SpectrumSource

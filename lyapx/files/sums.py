@@ -7,7 +7,7 @@ import numpy as np
 from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
 from lyapx.maths.estimator.binning import Binning
-from lyapx.maths.estimator.sums import Sums
+from lyapx.maths.estimator.sums import PatchSums
 
 _UNITS = {
     "gradient": "s/km",
@@ -25,7 +25,7 @@ def sums_folder(directory: Path) -> TileFolder:
     return TileFolder(directory / "sums", "sums")
 
 
-def write_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning, header: Header) -> None:
+def write_sums(folder: TileFolder, key: str, sums: PatchSums, binning: Binning, header: Header) -> None:
     """Only the bands that a row measures are stored, and one triangle of its Fisher matrix."""
     with create(folder.path(key), folder.kind, header) as file:
         file.attrs["key"] = key
@@ -33,7 +33,7 @@ def write_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning, heade
             put(file, name, values[_stored(name, binning)], _UNITS.get(name, ""))
 
 
-def read_sums(folder: TileFolder, key: str, sums: Sums, binning: Binning) -> None:
+def read_sums(folder: TileFolder, key: str, sums: PatchSums, binning: Binning) -> None:
     """Fill sums that are zero."""
     with open_file(folder.path(key), folder.kind) as file:
         for name, values in sums.arrays().items():

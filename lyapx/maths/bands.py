@@ -40,7 +40,7 @@ def hats(nodes: Array, x: ArrayLike) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Nodes in z (hats linear in ln(1 + z)) and in k∥ (s/km; hats linear in |k∥|).
+    """The kernels w_α(z, k∥) of the paper's Eq. (17): hats in ln(1 + z) and in |k∥| (s/km), on nodes.
 
     The band index is α = (z index) · N_k + (k index).
     """

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lyapx.maths.bands import PAPER_Z, Bands
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows
+from lyapx.maths.estimator.weighting.response import PixelWindows
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
 

@@ -26,7 +26,9 @@ def run(config: Config, world: World) -> None:
         n_modes = sum(len(modes.values) for modes in basis.modes)
         log.info(
             "decompose: %d bands on %d cells of %.0f km/s, %s",
-            *(grids.bands.size, grids.grid.size, grids.grid.step),
+            grids.bands.size,
+            grids.grid.size,
+            grids.grid.step,
             f"{n_modes} modes" if n_modes else "used whole",
         )
         header = make_header(config, "decompose", world, seconds=time.monotonic() - start)
@@ -38,7 +40,9 @@ def run(config: Config, world: World) -> None:
 def share_of_modes(config: Config, world: World, grids: VelocityGrids) -> dict[int, Eigenmodes]:
     """The modes of this rank's bands, by band index."""
     accuracy, signal = config.accuracy.knobs, BandSignal(grids.bands, grids.grid)
-    costs = [expected_modes(grids.bands, band) + 70 for band in range(grids.bands.size * accuracy.decomposes)]
+    n_bands = grids.bands.size if accuracy.decomposes else 0
+    # Making S_α costs about as much as finding 70 of its modes.
+    costs = [expected_modes(grids.bands, band) + 70 for band in range(n_bands)]
     mine = world.share(range(len(costs)), costs)
     modes = {}
     with Progress(world, "decompose", sum(costs[band] for band in mine)) as progress:

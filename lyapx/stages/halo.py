@@ -21,14 +21,26 @@ def deal(costs: Array, n_ranks: int) -> list[Array]:
 
 
 class Halo:
-    """Fetches the arrays of weighted forests. `homes` (tiles,) is the rank that reads each tile."""
+    """Fetches the arrays of weighted forests.
+
+    A tile's home is the rank that has it among its `shares`, and will need all of it. The others go in turn.
+    """
 
     def __init__(
-        self, directory: Path, index: spectra.Index, storage: Storage, world: World, homes: Array
+        self,
+        directory: Path,
+        index: spectra.Index,
+        storage: Storage,
+        world: World,
+        *,
+        shares: Sequence[Array] = (),
     ) -> None:
         self._index, self._storage = index, storage
         self._folder = spectra.tile_folder(directory)
-        self._world, self._homes = world, homes
+        self._world = world
+        self._homes = np.arange(len(index.keys)) % world.size
+        for rank, tiles in enumerate(shares):
+            self._homes[tiles] = rank
 
     def check_present(self) -> None:
         """Fail now if the file of one of this rank's tiles is gone, and not when its turn comes."""
@@ -57,14 +69,14 @@ class Halo:
         only what it asked for, and the messages of the one tile that it is sending.
         """
         world = self._world
-        fetched = [self._storage.empty(name, rows) for name, rows in wanted]
+        fetched = [self._storage.empty(name, forests) for name, forests in wanted]
         requests: dict[int, list[Request]] = defaultdict(list)
         targets: dict[int, list[Array]] = defaultdict(list)
-        for (name, rows), values in zip(wanted, fetched, strict=True):
-            cuts = np.searchsorted(rows, self._index.tile_edges)
-            places = offsets(self._storage.lengths(name, rows))[cuts]
+        for (name, forests), values in zip(wanted, fetched, strict=True):
+            cuts = np.searchsorted(forests, self._index.tile_edges)
+            places = offsets(self._storage.lengths(name, forests))[cuts]
             for tile in np.flatnonzero(np.diff(places)).tolist():
-                requests[tile].append((name, rows[cuts[tile] : cuts[tile + 1]]))
+                requests[tile].append((name, forests[cuts[tile] : cuts[tile + 1]]))
                 targets[tile].append(values[places[tile] : places[tile + 1]])
 
         asked: list[dict[int, list[Request]]] = [{} for _ in range(world.size)]
@@ -78,7 +90,7 @@ class Halo:
         # Each rank starts with the next one, so that they do not all write to rank 0 first.
         for other in np.roll(np.arange(world.size), -world.rank)[1:]:
             for tile, parts in asked_here[other].items():
-                messages = [self._storage.empty(name, rows) for name, rows in parts]
+                messages = [self._storage.empty(name, forests) for name, forests in parts]
                 self._read(tile, parts, messages)
                 for send in [world.comm.Isend(message, other) for message in messages]:
                     wait(send)
@@ -91,7 +103,12 @@ class Halo:
     def _read(self, tile: int, requests: Sequence[Request], targets: Sequence[Array]) -> None:
         first, last = self._index.tile_edges[tile : tile + 2]
         parts = [
-            spectra.Part(name, self._storage.lengths(name, np.arange(first, last)), rows - first, target)
-            for (name, rows), target in zip(requests, targets, strict=True)
+            spectra.Part(
+                name=name,
+                lengths=self._storage.lengths(name, np.arange(first, last)),
+                places=forests - first,
+                target=target,
+            )
+            for (name, forests), target in zip(requests, targets, strict=True)
         ]
         spectra.read_parts(self._folder, self._index.keys[tile], parts)

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +15,12 @@ from lyapx.files.spectra import Index
 from lyapx.files.tiles import content_key
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.basis import Basis
+from lyapx.maths.estimator.catalogue import SUMMARY, Sample
 from lyapx.maths.estimator.grids import VelocityGrids
-from lyapx.maths.estimator.local.sample import Candidates, draw_sample
+from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.weighting import outliers
 from lyapx.maths.estimator.weighting.forest import Weighting
-from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import Array
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.provenance import make_header, output_path
@@ -36,67 +35,55 @@ class Plan:
     """What is to be stored of the survey's forests, and where.
 
     Attributes:
-        order, edges: Tile i holds the survey's rows order[edges[i] : edges[i + 1]].
-        storage: In the survey's order, with rough cells.
-        sample_weight: (n,) in that order, as in the estimator's Catalogue.
+        order, edges: Tile i holds the survey's forests order[edges[i] : edges[i + 1]].
+        sample: In the survey's order.
+        nbytes: (n,) in that order, roughly what each forest will take.
     """
 
     order: Array
     edges: Array
-    storage: Storage
-    sample_weight: Array
+    sample: Sample
+    nbytes: Array
 
     @classmethod
     def of(cls, config: Config, survey: Survey, grids: VelocityGrids) -> "Plan":
-        table = survey.catalogue
-        snr = np.nan_to_num(table["snr"], nan=1.0).clip(1e-3, 1e3)
-        forests = Candidates(
-            vectors=unit_vectors(table["ra"], table["dec"]),
-            quasar=table["quasar"],
-            plates=table["plates"],
-            extent=np.c_[table["v_first"], table["v_last"]],
-            noise_power=table["pixel_width"] / snr**2,
-            digest=table["digest"],
-        )
-        is_local = config.accuracy.knobs.uses_local_weights(len(table))
-        p1d = fiducial_p1d(config.weights)
-        sample_weight, has_matrix = draw_sample(forests, grids.bands, p1d, is_local=is_local)
-        storage = Storage(
+        forests = spectra.forest_list(survey.catalogue)
+        sample = draw_sample(forests, grids.bands, fiducial_p1d(config.weights), config.accuracy.knobs)
+        rough_storage = Storage(
             grids=grids,
-            start=np.zeros(len(table), int),
-            size=grids.cells_for(table["v_last"] - table["v_first"]),
-            has_matrix=has_matrix,
+            start=np.zeros(len(forests), int),
+            size=grids.cells_for(forests.extent[:, 1] - forests.extent[:, 0]),
+            has_matrix=sample.has_matrix,
             n_realisations=survey.n_realisations,
-            is_local=is_local,
+            is_local=sample.is_local,
         )
+        nbytes = rough_storage.nbytes(np.arange(len(forests)))
         order = sky.sky_order(forests.vectors)
-        edges = sky.tile_edges(forests.vectors[order], storage.nbytes(order), config.tiles.nside)
-        return cls(order=order, edges=edges, storage=storage, sample_weight=sample_weight)
+        edges = sky.tile_edges(forests.vectors[order], nbytes[order], config.tiles.nside)
+        return cls(order=order, edges=edges, sample=sample, nbytes=nbytes)
 
     @property
-    def tiles(self) -> range:
-        return range(len(self.edges) - 1)
+    def tiles(self) -> list[Array]:
+        """The forests of each tile."""
+        return np.split(self.order, self.edges[1:-1])
 
-    def rows(self, tile: int) -> Array:
-        return self.order[self.edges[tile] : self.edges[tile + 1]]
-
-    def index(self, survey: Survey, keys: list[str], columns: Mapping[str, Array], max_chi2: float) -> Index:
-        """The index, from the tiles' `columns` in the tiles' order."""
+    def index(self, survey: Survey, summary: dict[str, Array], *, keys: list[str], max_chi2: float) -> Index:
+        """The index, from the `summary` of the weighted forests in the tiles' order."""
         table = survey.catalogue[self.order]
-        is_outlier = outliers.find_outliers(table["id"], columns["reduced_chi2"], max_chi2)
-        dropped = survey.dropped | ({outliers.REASON: int(is_outlier.sum())} if is_outlier.any() else {})
+        is_outlier = outliers.find_outliers(table["id"], summary["reduced_chi2"], max_chi2)
+        dropped = dict(survey.dropped)
+        if is_outlier.any():
+            dropped[outliers.REASON] = int(np.count_nonzero(is_outlier))
         return Index(
             catalogue=table,
+            summary=summary,
+            sample=self.sample.reordered(self.order),
+            is_outlier=is_outlier,
             tile_edges=self.edges,
             keys=keys,
             n_realisations=survey.n_realisations,
             blinding=survey.blinding,
             dropped=dropped,
-            is_local=self.storage.is_local,
-            sample_weight=self.sample_weight[self.order],
-            has_matrix=self.storage.has_matrix[self.order],
-            is_outlier=is_outlier,
-            **columns,
         )
 
 
@@ -107,10 +94,10 @@ def run(config: Config, world: World) -> None:
     survey = ingest(config, world)
     world.on_root(lambda: check_pairs_remain(survey, config))
     plan = world.on_root(lambda: Plan.of(config, survey, basis.grids))
-    settings = weight_settings(config, is_local=plan.storage.is_local)
+    settings = weight_settings(config, is_local=plan.sample.is_local)
     keys = [
-        content_key(settings, survey.catalogue["digest"][rows], plan.storage.has_matrix[rows])
-        for rows in map(plan.rows, plan.tiles)
+        content_key(settings, survey.catalogue["digest"][forests], plan.sample.has_matrix[forests])
+        for forests in plan.tiles
     ]
     _write_tiles(config, world, survey, plan, keys, configured_weighting(config, basis, plan))
     # After a failure the next run removes the staged forests: other ranks may still be reading them.
@@ -118,11 +105,14 @@ def run(config: Config, world: World) -> None:
     world.on_root(survey.discard)
 
     folder = spectra.tile_folder(config.output.directory)
-    by_tile = world.each(lambda key: spectra.read_columns(folder, key, *spectra.COLUMNS), keys)
+    by_tile = world.each(lambda key: spectra.read_columns(folder, key, *SUMMARY), keys)
 
     def write_index() -> None:
-        columns = dict(zip(spectra.COLUMNS, map(np.concatenate, zip(*by_tile, strict=True)), strict=True))
-        index = plan.index(survey, keys, columns, config.weights.max_chi2)
+        summary = {
+            name: np.concatenate([columns[number] for columns in by_tile])
+            for number, name in enumerate(SUMMARY)
+        }
+        index = plan.index(survey, summary, keys=keys, max_chi2=config.weights.max_chi2)
         seconds = time.monotonic() - start
         header = make_header(config, "project", world, blinding=survey.blinding, seconds=seconds)
         spectra.write_index(config.output.directory, index, header)
@@ -133,7 +123,7 @@ def run(config: Config, world: World) -> None:
 def configured_weighting(config: Config, basis: Basis, plan: Plan) -> Weighting:
     weights = config.weights
     return Weighting(
-        basis, fiducial_p1d(weights), noise_smoothing=weights.noise_smoothing, local=plan.storage.is_local
+        basis, fiducial_p1d(weights), noise_smoothing=weights.noise_smoothing, local=plan.sample.is_local
     )
 
 
@@ -145,18 +135,16 @@ def _write_tiles(
     missing = np.flatnonzero(np.logical_not(world.each(folder.holds, keys))).tolist()
     n_forests, n_done = len(plan.order), len(keys) - len(missing)
     log.info("project: %d forests in %d tiles, %d of them already done", n_forests, len(keys), n_done)
-    if plan.storage.is_local:
-        log.info("project: local weights, with the whole W of %d forests", plan.storage.has_matrix.sum())
+    if plan.sample.is_local:
+        log.info("project: local weights, with the whole W of %d forests", plan.sample.has_matrix.sum())
     costs = np.add.reduceat(forest_costs(survey.catalogue["n_pixels"])[plan.order], plan.edges[:-1])
     mine, header = world.share(missing, costs[missing]), tile_header(config, "project", survey.blinding)
+    tiles = plan.tiles
     with Progress(world, "project", costs[mine].sum()) as progress:
         for tile in mine:
-            rows = plan.rows(tile)
-            weighted = [
-                weighting(forest, keep_matrix=keep)
-                for forest, keep in zip(survey.load(rows), plan.storage.has_matrix[rows], strict=True)
-            ]
-            spectra.write_tile(folder, keys[tile], survey.catalogue["id"][rows], weighted, header)
+            forests = tiles[tile]
+            weighted = weighting.each(survey.load(forests), keep_matrix=plan.sample.has_matrix[forests])
+            spectra.write_tile(folder, keys[tile], survey.catalogue["id"][forests], weighted, header)
             progress.advance(costs[tile])
 
 

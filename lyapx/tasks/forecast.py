@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lyapx.files.config import Config
-from lyapx.files.spectra import COLUMNS
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.data_window import window_rows
-from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Estimator
+from lyapx.maths.estimator.data_window import window_of_bands
+from lyapx.maths.estimator.driver import summarise
+from lyapx.maths.estimator.estimator import SAMPLE_BATCH, ForestEstimator
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.pairwise.estimator import HALO_BYTES, PairwiseEstimator
 from lyapx.maths.estimator.pairwise.subspace import FRAME_CACHE_BYTES
@@ -57,8 +57,12 @@ def forecast(config: Config, world: World) -> str:
             basis = assemble(grids, shares)
             size = sum(modes.vectors.nbytes for modes in basis.modes)
             trial = _Trial(config, survey, basis)
-            costs = {"decompose": _Cost(both - reading, start_up, size), "project": trial.project(reading)}
-            return _table(costs | {"correlate": trial.correlate()}, trial.plan, world.size)
+            costs = {
+                "decompose": _Cost(shared=both - reading, each=start_up, disk=size),
+                "project": trial.project(reading),
+                "correlate": trial.correlate(),
+            }
+            return _table(costs, trial.plan, world.size)
 
         return world.on_root(report)
     finally:
@@ -82,17 +86,15 @@ class _Trial:
         count = min(TRIAL_FORESTS, len(table))
         self.tried = by_redshift[((np.arange(count) + 0.5) * len(table) / count).astype(int)]
         self.stand_in = (np.argsort(by_redshift) * count // len(table))[self.plan.order]
-        self.nbytes = self.plan.storage.nbytes(self.plan.order)
+        self.nbytes = self.plan.nbytes[self.plan.order]
         self.largest_tile = np.add.reduceat(self.nbytes, self.plan.edges[:-1]).max()
         self.weighted: list[WeightedForest] = []
         # What the estimator has fetched: the CPU seconds of the stand-ins, the real cost, and the most bytes.
         self.copying = self.fetching = self.largest_fetch = 0.0
 
     def project(self, reading: float) -> _Cost:
-        weighting, forests = (
-            configured_weighting(self.config, self.basis, self.plan),
-            self.survey.load(self.tried),
-        )
+        weighting = configured_weighting(self.config, self.basis, self.plan)
+        forests = self.survey.load(self.tried)
         cold = _seconds(lambda: self.weighted.extend(map(weighting, forests)))
         warm = _seconds(lambda: [weighting(forest, keep_matrix=False) for forest in forests])
         costs = forest_costs(self.survey.catalogue["n_pixels"])
@@ -117,7 +119,9 @@ class _Trial:
             pairs, start_up = self._local_sums(estimator, tiles)
 
         weight = np.eye(self.basis.grids.grid.size)
-        window = _seconds(window_rows, self.basis, weight, range(0, bands.size, 8)) * min(bands.size, 8) * 0.8
+        window = (
+            _seconds(window_of_bands, self.basis, weight, range(0, bands.size, 8)) * min(bands.size, 8) * 0.8
+        )
         n_frames, frame_bytes = estimator.correlator.frames_held()
         held = self.real_extent
         if estimator.storage.is_local:
@@ -127,7 +131,7 @@ class _Trial:
             estimator.correlator.frames_needed(held) * frame_bytes / max(n_frames, 1),
             FRAME_CACHE_BYTES,
         )
-        n_patches = np.mean([len(estimator.patches(rows)[0]) for rows in tiles])
+        n_patches = np.mean([len(estimator.patches(forests)[0]) for forests in tiles])
         tile_sums = estimator.zeros(round(n_patches)).arrays()
         measured = estimator.binning.measured.mean()
         tile_bytes = sum(
@@ -142,24 +146,23 @@ class _Trial:
             memory=self.largest_fetch + frames + 6 * result_bytes,
         )
 
-    def _estimator(self) -> Estimator:
-        columns = {
-            name: np.array([getattr(forest, name) for forest in self.weighted])[self.stand_in]
-            for name in COLUMNS
-        }
-        index = self.plan.index(self.survey, [], columns, max_chi2=np.inf)
+    def _estimator(self) -> ForestEstimator:
+        summary = {name: values[self.stand_in] for name, values in summarise(self.weighted).items()}
+        index = self.plan.index(self.survey, summary, keys=[], max_chi2=np.inf)
         ends = self.survey.catalogue[self.tried[self.stand_in]]
         catalogue = index.weighted(self.basis.grids)
         # The real forests need more frames than their stand-ins.
         self.real_extent = catalogue.extent[catalogue.storage.has_matrix]
         catalogue = replace(catalogue, extent=np.c_[ends["v_first"], ends["v_last"]])
-        return configured_estimator(self.config, self.basis, catalogue, index.catalogue)
+        return configured_estimator(self.config, self.basis, catalogue)
 
     def _fetch(self, requests: Sequence[Request]) -> list[Array]:
         start, fetch = time.process_time(), fetch_from_memory([forest.arrays for forest in self.weighted])
-        arrays = fetch([(name, self.stand_in[rows]) for name, rows in requests])
+        arrays = fetch([(name, self.stand_in[forests]) for name, forests in requests])
         self.copying += time.process_time() - start
-        tiles = np.searchsorted(self.plan.edges, np.concatenate([rows for _, rows in requests]), side="right")
+        tiles = np.searchsorted(
+            self.plan.edges, np.concatenate([forests for _, forests in requests]), side="right"
+        )
         nbytes = sum(values.nbytes for values in arrays)
         self.fetching += SECONDS_PER_FILE * len(np.unique(tiles)) + SECONDS_PER_BYTE * nbytes
         self.largest_fetch = max(self.largest_fetch, nbytes)
@@ -173,11 +176,10 @@ class _Trial:
             times.append(_seconds(action, *arguments) - self.copying)
         return max(times[0] - times[1], 0), times[1], self.fetching
 
-    def _local_sums(self, estimator: Estimator, tiles: list[Array]) -> tuple[float, float]:
+    def _local_sums(self, estimator: ForestEstimator, tiles: list[Array]) -> tuple[float, float]:
         """The CPU seconds of all tiles and the sample, and of what each rank does once."""
-        extra, work, fetching = np.sum(
-            [self._twice(estimator.sum_tile, rows, self._fetch) for rows in tiles], 0
-        )
+        times = [self._twice(estimator.sum_tile, forests, self._fetch) for forests in tiles]
+        extra, work, fetching = np.sum(times, axis=0)
         pairs = (work + fetching) * len(self.stand_in) / sum(map(len, tiles))
         n_matrices = int(estimator.storage.has_matrix.sum())
         n_parts = max(1, n_matrices // 25)
@@ -193,15 +195,15 @@ class _Trial:
     ) -> tuple[float, float]:
         """The same from single forests, since a whole tile would take too long."""
         times, start = [], time.process_time()
-        for row in owners[:TRIAL_FORESTS]:
-            times.append(self._twice(estimator.sum_tile, np.array([row]), self._fetch))
+        for forest in owners[:TRIAL_FORESTS]:
+            times.append(self._twice(estimator.sum_tile, np.array([forest]), self._fetch))
             if time.process_time() - start > TRIAL_SECONDS and len(times) > 2:
                 break
         extra, work, _ = np.transpose(times)
         per_frame = extra[1:].sum() / max(estimator.correlator.frames_held()[0] - 1, 1)
-        halos = [estimator.halo_bytes(rows) for rows in tiles]
+        halos = [estimator.halo_bytes(forests) for forests in tiles]
         self.largest_fetch = self.largest_tile + min(max(halos), HALO_BYTES)
-        n_files = np.mean([len(estimator.neighbourhood(rows)) / len(rows) for rows in tiles])
+        n_files = np.mean([len(estimator.neighbourhood(forests)) / len(forests) for forests in tiles])
         fetching = (SECONDS_PER_BYTE * np.mean(halos) + SECONDS_PER_FILE * n_files) * len(self.plan.tiles)
         pairs = len(owners) * work.mean() + fetching + SECONDS_PER_BYTE * self.nbytes.sum()
         return pairs, extra[0] + per_frame * estimator.correlator.frames_needed(self.real_extent)
@@ -211,7 +213,7 @@ def _table(costs: dict[str, _Cost], plan: Plan, n_ranks: int) -> str:
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     seconds = {name: cost.shared + n_ranks * cost.each for name, cost in costs.items()}
     wall = sum(cost.shared / min(n_ranks, len(plan.tiles)) + cost.each for cost in costs.values())
-    method = "local weights" if plan.storage.is_local else "a pairwise Fisher matrix"
+    method = "local weights" if plan.sample.is_local else "a pairwise Fisher matrix"
     ranks = "1 rank" if n_ranks == 1 else f"{n_ranks} ranks"
     lines = [
         f"{len(plan.order)} forests in {len(plan.tiles)} tiles, on {ranks}, with {method}",

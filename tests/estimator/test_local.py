@@ -13,11 +13,11 @@ from lyapx.maths.bands import Bands
 from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.catalogue import ForestList, Sample
 from lyapx.maths.estimator.driver import measure, measure_realisations
 from lyapx.maths.estimator.local import fisher as local_fisher
 from lyapx.maths.estimator.local import sample
-from lyapx.maths.estimator.local.estimator import LARGEST_ERROR
-from lyapx.maths.estimator.local.fisher import shift_in_sigma
+from lyapx.maths.estimator.local.checks import LARGEST_ERROR, shift_in_sigma
 from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.inference.prediction import predict
 from lyapx.maths.linalg import reciprocal, scaled_eigh
@@ -159,7 +159,7 @@ def test_a_hat_that_the_survey_only_just_misses_or_grazes_spoils_no_other(monkey
 def test_a_node_that_the_sample_misses_is_reported(monkeypatch, caplog):
     def only_blue(candidates, *_, **__):
         is_drawn = candidates.extent[:, 1] < BANDS.velocity[2] - 5000
-        return is_drawn.astype(float), is_drawn
+        return Sample(is_local=True, weight=is_drawn.astype(float), has_matrix=is_drawn)
 
     monkeypatch.setattr(driver, "draw_sample", only_blue)
     with caplog.at_level(logging.WARNING):
@@ -205,15 +205,18 @@ def test_the_sample_stands_for_the_survey():
     angles = rng.uniform(0, 0.3, (n, 2))
     vectors = np.c_[angles, np.ones(n)] / np.hypot(1, np.hypot(*angles.T))[:, None]
     vectors[2] = vectors[1]
-    candidates = sample.Candidates(
+    candidates = ForestList(
         vectors=vectors,
         quasar=np.arange(n),
         plates=np.zeros((n, 0), int),
+        z_quasar=np.full(n, 3.0),
         extent=extent,
+        pixel_width=np.full(n, 69.0),
         noise_power=np.exp(rng.normal(3, 1, n)),
         digest=rng.integers(0, 2**64, n, dtype=np.uint64),
     )
-    weight, has_matrix = sample.draw_sample(candidates, BANDS, pd2013, is_local=True)
+    drawn = sample.draw_sample(candidates, BANDS, pd2013, PRESETS["default"])
+    weight, has_matrix = drawn.weight, drawn.has_matrix
     assert abs(np.count_nonzero(weight) - 1000) < 4 * np.sqrt(1000)
     assert abs(weight.sum() - n) < 4 * np.linalg.norm(weight)
     assert weight[0] == 1, "the one forest that reaches the last z node"

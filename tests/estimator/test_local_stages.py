@@ -78,13 +78,13 @@ def stamps(folder):
 def test_only_a_sample_keeps_its_matrix_and_the_result_says_so(survey):
     config, _, result = survey
     index = read_index(config.output.directory)
-    assert index.is_local and 250 < index.has_matrix.sum() < 450
+    assert index.sample.is_local and 250 < index.sample.has_matrix.sum() < 450
     assert result.fisher_method == "local" and np.isfinite(result.fisher_error[:2]).all()
     stored = 0
     for path in (config.output.directory / "spectra" / "tiles").rglob("*.h5"):
         with h5py.File(path) as tile:
             stored += len(tile.get("level_0/weights", ()))
-    size = index.size[index.has_matrix]
+    size = index.summary["size"][index.sample.has_matrix]
     assert stored == np.sum(size * (size + 1) // 2)
 
 

@@ -103,7 +103,7 @@ def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path, ranks, nside):
 
 def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch):
     config, _, expected = survey
-    fetch, sizes = Storage.fetch_spectra, []
+    fetch, sizes = Storage.fetch_matrices, []
 
     def watched(*arguments):
         fetched = fetch(*arguments)
@@ -111,7 +111,7 @@ def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch
         return fetched
 
     monkeypatch.setattr("lyapx.maths.estimator.pairwise.estimator.HALO_BYTES", 1e5)
-    monkeypatch.setattr(Storage, "fetch_spectra", watched)
+    monkeypatch.setattr(Storage, "fetch_matrices", watched)
     assert_same(correlate(config, World()), expected)
     assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)
 

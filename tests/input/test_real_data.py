@@ -5,7 +5,7 @@ import fitsio
 import numpy as np
 import pytest
 
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows
+from lyapx.maths.estimator.weighting.response import PixelWindows
 
 KEYS = "input.resolution=50", "input.var_lss_mod=1"
 

@@ -9,7 +9,7 @@ from white_forests import C, absorption, assert_true_p1d, compare_p1d, kernels, 
 
 from lyapx.errors import LyapxError
 from lyapx.files.mock_deltas import write_forests
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows
+from lyapx.maths.estimator.weighting.response import PixelWindows
 from lyapx.maths.mocks.spectrograph import Spectrograph
 
 K = np.linspace(0, 0.02, 9)

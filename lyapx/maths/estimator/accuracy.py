@@ -8,7 +8,7 @@ MOST_PAIRWISE_FORESTS = 2000
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The paper's five knobs, and ours. The field defaults switch every one of them off.
+    """The paper's five knobs (its table I), and ours. The field defaults switch every one of them off.
 
     Attributes:
         e_min: Keep the eigenmodes of S_α with |eigenvalue| above this fraction of the largest.

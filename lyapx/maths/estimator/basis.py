@@ -1,4 +1,4 @@
-"""The eigenmodes S_α = T_α D_α T_αᵗ of the band derivatives (the paper's section IV C)."""
+"""The eigenmodes S_α = T_α D_α T_αᵗ of the band derivatives, as in the paper's Eq. (30)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from lyapx.maths.estimator.signal import BandSignal, surviving_fraction
 from lyapx.maths.units import Array
 
 # The basis is made before any forest is read. It allows for one of this length (km/s) and these many terms.
-HARDEST_FOREST = 10000.0, 4
+SHORTEST_FOREST, MOST_TERMS = 10000.0, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Basis:
         return (modes.vectors[rows] * modes.values) @ modes.vectors[columns].T
 
     def traces(self, matrix: Array, cells: slice) -> Array:
-        """(N_z, N_k) Tr X S_α, for a symmetric X on `cells`."""
+        """(N_z, N_k) Tr X S_α, for a symmetric X on `cells`. For X = W it is Eq. (31)."""
         n_z, n_k = self.bands.shape
         if not self.modes:
             return self.signal.traces(range(n_z), n_k, cells, matrix)
@@ -79,13 +79,13 @@ def expected_modes(bands: Bands, band: int) -> int:
 
 
 def decompose_band(grids: VelocityGrids, signal: BandSignal, band: int, accuracy: Accuracy) -> Eigenmodes:
-    """The eigenmodes of S_α for α = `band`, cut at `e_min` and `f_norm`."""
+    """T_α and D_α of Eq. (30) for α = `band`, cut at `e_min` and `f_norm` (the paper's table I)."""
     z, k = divmod(band, len(grids.bands.k_par))
     cells = slice(0, grids.grid.size)
     matrix: Array = signal.block(z, k, cells, cells).astype(grids.dtype)
     e_min = accuracy.e_min
     if accuracy.guards_low_k:
-        e_min *= surviving_fraction(grids.bands, k, *HARDEST_FOREST)
+        e_min *= surviving_fraction(grids.bands, k, length=SHORTEST_FOREST, n_terms=MOST_TERMS)
     # The kinks of the z hat add a tail of eigenvalues that fall as 1/n².
     guess = max(expected_modes(grids.bands, band), int(0.9 / np.sqrt(max(e_min, 1e-12))))
     values, vectors = leading_eigenmodes(matrix, e_min, guess=guess)
@@ -98,8 +98,9 @@ def decompose(bands: Bands, accuracy: Accuracy) -> Basis:
     """The modes of every band, in one process."""
     grids = VelocityGrids.of(bands, accuracy)
     signal = BandSignal(bands, grids.grid)
-    indices = range(bands.size if accuracy.decomposes else 0)
-    return Basis(grids, [decompose_band(grids, signal, band, accuracy) for band in indices])
+    if not accuracy.decomposes:
+        return Basis(grids, modes=[])
+    return Basis(grids, modes=[decompose_band(grids, signal, band, accuracy) for band in range(bands.size)])
 
 
 def leading_eigenmodes(matrix: Array, fraction: float, *, guess: int) -> tuple[Array, Array]:
@@ -138,11 +139,12 @@ def _times(matrix: Array, columns: Array) -> Array:
 
 
 def cut_fourier_tails(vectors: Array, f_norm: float) -> Array:
-    """Cut equal tails off the spectrum of each column, leaving at least `f_norm` of its squared norm."""
+    """Cut equal tails off the spectrum of each column, leaving `f_norm` of its norm² (section IV D)."""
     spectrum = fourier.forward(vectors.T)
     power = np.abs(spectrum) ** 2
     power[:, 1:-1] *= 2
     power /= power.sum(axis=1, keepdims=True)
     below = np.cumsum(power, axis=1)
     tail = (1 - f_norm) / 2
-    return fourier.backward(spectrum * ((below > tail) & (below - power < 1 - tail))).T
+    is_kept = (below > tail) & (below - power < 1 - tail)
+    return fourier.backward(np.where(is_kept, spectrum, 0)).T

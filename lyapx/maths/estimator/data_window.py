@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lyapx.compiling import compiled
 from lyapx.maths.estimator.basis import Basis
-from lyapx.maths.estimator.kernels import shear
 from lyapx.maths.estimator.weighted_forests import WeightedForests
 from lyapx.maths.units import Array, velocity_of_redshift
 from lyapx.maths.window import Window, spline_weights, theory_grid
@@ -20,30 +20,38 @@ SAMPLE_SIZE = 1000
 
 
 def window_sample(z_quasar: Array) -> Array:
-    """The sorted rows of the forests that make W̄: an even sample in quasar redshift."""
+    """The sorted places of the forests that make W̄: an even sample in quasar redshift."""
     order = np.argsort(z_quasar, kind="stable")
     return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_SIZE)).astype(int)])
 
 
-def add_weights(total: Array, spectra: WeightedForests, factors: Array | None = None) -> None:
+def add_weights(total: Array, forests: WeightedForests, factors: Array | None = None) -> None:
     """Add each forest's W, times its factor, to a sum (cells, cells) on the whole grid."""
     if factors is not None:
-        scale = np.repeat(factors.astype(spectra.weights.dtype), np.diff(spectra.weight_offsets))
-        spectra = replace(spectra, weights=scale * spectra.weights)
-    members = np.arange(len(spectra.start))
-    cells = spectra.cells(members)
-    total[cells, cells] += spectra.summed(members, np.zeros_like(members), cells)[0][:, 0]
+        scale = np.repeat(factors.astype(forests.weights.dtype), np.diff(forests.weight_offsets))
+        forests = replace(forests, weights=scale * forests.weights)
+    cells = forests.cells(forests.indices)
+    weights, _ = forests.summed(forests.indices, groups=np.zeros(len(forests.indices), int), cells=cells)
+    total[cells, cells] += weights[:, 0]
 
 
-def window_rows(basis: Basis, mean_weight: Array, band_indices: Iterable[int]) -> tuple[Array, Array]:
-    """The window's response (P, n_z, n_k) and Fisher matrix (P, P), with only the given rows filled in."""
+def window_scale(summed_weight: Array) -> float:
+    """What Σ W is divided by to make W̄. The window does not depend on it, but float32 must hold W̄ S W̄."""
+    return np.abs(summed_weight).max()
+
+
+def window_of_bands(basis: Basis, summed_weight: Array, band_indices: Iterable[int]) -> tuple[Array, Array]:
+    """The response G (P, n_z, n_k) and Fisher matrix F̄ (P, P) of a typical pair, for some bands α alone.
+
+    F̄ = Tr W̄ S_α W̄ S_β is Eq. (23). G has, in place of S_β, the covariance of a Px that is the spline through
+    1 at one point of the theory's grid. F̄⁻¹ G is Eq. (B9), with the data's own weights as its f.
+    """
     bands, grid, dtype = basis.bands, basis.grids.grid, basis.grids.dtype
     z, k = theory_grid(bands)
-    along_z = np.r_[spline_weights(velocity_of_redshift(z), grid.midpoints).T, basis.signal.hats].astype(
-        dtype
-    )
+    z_splines = spline_weights(velocity_of_redshift(z), grid.midpoints).T
+    along_z = np.r_[z_splines, basis.signal.hats].astype(dtype)
     along_k = _spline_correlations(k, grid.lags)
-    weight = (mean_weight / np.abs(mean_weight).max()).astype(dtype)
+    weight: Array = (summed_weight / window_scale(summed_weight)).astype(dtype)
     response, fisher = np.zeros((bands.size, len(z), len(k))), np.zeros((bands.size, *bands.shape))
     for band in band_indices:
         by_lag = _sum_along_diagonals(along_z, _weighted_signal(basis, weight, band))
@@ -53,8 +61,9 @@ def window_rows(basis: Basis, mean_weight: Array, band_indices: Iterable[int]) -
 
 
 def data_window(basis: Basis, response: Array, fisher: Array) -> Window:
-    """The window that all rows of `window_rows` make."""
-    return Window(basis.bands, *theory_grid(basis.bands), response, fisher)
+    """The window that `window_of_bands` makes, once it is summed over all bands."""
+    z, k = theory_grid(basis.bands)
+    return Window(bands=basis.bands, z=z, k=k, response=response, fisher=fisher)
 
 
 def _weighted_signal(basis: Basis, weight: Array, band: int) -> Array:
@@ -72,7 +81,7 @@ def _sum_along_diagonals(along_z: Array, matrix: Array) -> Array:
     """(n, cells) Σ_ab f(a + b) X_ab for each |a − b|, for n functions f on the midpoints and X symmetric."""
     size = len(matrix)
     sheared = np.zeros((2, size, size // 2), matrix.dtype)
-    shear(sheared, matrix)
+    _shear(sheared, matrix)
     sums = np.empty((len(along_z), size))
     for parity in (0, 1):
         sums[:, parity::2] = (
@@ -89,3 +98,14 @@ def _spline_correlations(k: Array, lags: Array) -> Array:
     half = np.diff(edges)[:, None] / 2
     x = (edges[:-1, None] + half * (1 + points)).ravel()
     return (spline_weights(k, x).T * (half * weights).ravel() / np.pi) @ np.cos(np.outer(x, lags))
+
+
+@compiled
+def _shear(sheared: Array, matrix: Array) -> None:
+    """sheared[p, i, j] = matrix[i − j, i + j + p]: the midpoint index 2i + p, and the lag 2j + p."""
+    size = len(matrix)
+    for top in range(0, size, 32):
+        for a in range(0, size):
+            row = matrix[a]
+            for b in range(max(top, a), min(top + 32, size)):
+                sheared[(b - a) & 1, (a + b) >> 1, (b - a) >> 1] = row[b]

@@ -1,11 +1,17 @@
-"""The whole estimator in one process, for surveys that fit in memory."""
+"""The estimator's recipe, from forests to a Measurement.
+
+`measure` runs it in one process, for surveys that fit in memory. The stages take the same steps on many
+ranks, and keep the weighted forests and the sums of each tile in files.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
@@ -13,14 +19,15 @@ from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
 from lyapx.maths.estimator.basis import Basis, decompose
 from lyapx.maths.estimator.binning import Binning
-from lyapx.maths.estimator.catalogue import Catalogue
-from lyapx.maths.estimator.data_window import data_window, window_rows
-from lyapx.maths.estimator.estimator import Estimator
+from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList
+from lyapx.maths.estimator.data_window import data_window, window_of_bands
+from lyapx.maths.estimator.estimator import ForestEstimator, TileEstimator
 from lyapx.maths.estimator.local.estimator import LocalEstimator
-from lyapx.maths.estimator.local.sample import Candidates, draw_sample
+from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
-from lyapx.maths.estimator.storage import Storage, fetch_from_memory
-from lyapx.maths.estimator.weighting.forest import Weighting
+from lyapx.maths.estimator.storage import Fetch, fetch_from_memory
+from lyapx.maths.estimator.sums import PatchSums
+from lyapx.maths.estimator.weighting.forest import WeightedForest, Weighting
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2, find_outliers
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
@@ -29,28 +36,34 @@ from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array
 
-
-def estimator_for(
-    basis: Basis, accuracy: Accuracy, binning: Binning, catalogue: Catalogue, **options: Any
-) -> Estimator:
-    """The estimator that suits what the catalogue's forests have stored."""
-    if not catalogue.storage.is_local:
-        return PairwiseEstimator(basis, accuracy, binning, catalogue, **options)
-    if not accuracy.allows_local_weights:
-        raise LyapxError("accuracy.dk_off and the paper's cuts need accuracy.fisher = pairwise")
-    return LocalEstimator(basis, accuracy, binning, catalogue, **options)
+# Gives a `Fetch` that is valid inside a `with` block, which all ranks enter together.
+Serving = Callable[[], AbstractContextManager[Fetch]]
 
 
-def _within_nodes(forest: Forest, bands: Bands) -> Forest:
-    """The forest, with its pixels outside the outer z nodes masked."""
-    inside = (forest.velocity >= bands.velocity[0]) & (forest.velocity <= bands.velocity[-1])
-    return replace(forest, noise=np.where(inside, forest.noise, np.inf))
+class Ranks(Protocol):
+    """The processes that share the work. lyapx.runtime.world.World is one, under MPI."""
+
+    rank: int
+    size: int
+
+    def sum(self, array: ArrayLike) -> Array: ...
+
+    def gather(self, value: Any) -> list[Any]: ...
+
+    def share(self, items: Iterable[Any], costs: ArrayLike | None = None) -> list[Any]: ...
 
 
-def within_nodes(forests: Sequence[Forest], bands: Bands, min_pixels: int) -> dict[int, Forest]:
-    """The forests that keep `min_pixels` between the outer z nodes, by their place in the list."""
-    masked = (_within_nodes(forest, bands) for forest in forests)
-    return {index: forest for index, forest in enumerate(masked) if forest.usable.sum() >= min_pixels}
+class _OneProcess:
+    rank, size = 0, 1
+
+    def sum(self, array: ArrayLike) -> Array:
+        return np.asarray(array)
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value]
+
+    def share(self, items: Iterable[Any], costs: ArrayLike | None = None) -> list[Any]:
+        return list(items)
 
 
 def measure(forests: Sequence[Forest], bands: Bands, theta_edges: Array, **options: Any) -> Measurement:
@@ -85,58 +98,138 @@ def measure_realisations(
         signal: A typical P3D, on which local weights check themselves.
         basis: One made for the same bands and accuracy saves time.
     """
-    kept = within_nodes(forests, bands, min_pixels)
-    if not kept:
+    inside = within_nodes(forests, bands, min_pixels)
+    if not inside:
         raise LyapxError(f"no forest has {min_pixels} pixels between z = {bands.z[0]:g} and {bands.z[-1]:g}")
-    forests = list(kept.values())
-    known = _candidates(forests, np.zeros((len(kept), 0), int) if plates is None else plates[list(kept)])
+    forests = list(inside.values())
+    listed = _list_forests(forests, plates=None if plates is None else plates[list(inside)])
 
-    basis, is_local = basis or decompose(bands, accuracy), accuracy.uses_local_weights(len(forests))
-    sample_weight, has_matrix = draw_sample(known, bands, p1d, is_local=is_local)
-    weighting = Weighting(basis, p1d, noise_smoothing=noise_smoothing, local=is_local)
-    weighted = [weighting(forest, keep_matrix=keep) for forest, keep in zip(forests, has_matrix, strict=True)]
-    chi2 = np.array([forest.reduced_chi2 for forest in weighted])
-    catalogue = Catalogue(
-        vectors=known.vectors,
-        quasar=known.quasar,
-        plates=known.plates,
-        z_quasar=np.array([forest.z_quasar for forest in forests]),
-        extent=known.extent,
-        z_weight=np.array([forest.z_weight for forest in weighted]),
-        n_terms=np.array([forest.n_terms for forest in weighted]),
-        sample_weight=sample_weight,
-        storage=Storage(
-            grids=basis.grids,
-            start=np.array([forest.start for forest in weighted]),
-            size=np.array([forest.size for forest in weighted]),
-            has_matrix=has_matrix,
-            n_realisations=len(np.atleast_2d(forests[0].delta)),
-            is_local=is_local,
-        ),
-        rows=np.flatnonzero(~find_outliers(known.quasar, chi2, max_chi2)),
+    # The stage decompose.
+    basis = basis or decompose(bands, accuracy)
+
+    # The stage project.
+    sample = draw_sample(listed, bands, p1d, accuracy)
+    weighting = Weighting(basis, p1d, noise_smoothing=noise_smoothing, local=sample.is_local)
+    weighted = weighting.each(forests, keep_matrix=sample.has_matrix)
+    summary = summarise(weighted)
+    catalogue = Catalogue.of(
+        listed,
+        sample,
+        summary,
+        grids=basis.grids,
+        n_realisations=len(np.atleast_2d(forests[0].delta)),
+        is_outlier=find_outliers(listed.quasar, summary["reduced_chi2"], max_chi2),
     )
 
-    pixel_width = min(np.median(forest.pixel_width[forest.usable]) for forest in forests)
-    binning = Binning.of(bands, np.asarray(theta_edges, float), limit_k=limit_k, pixel_width=pixel_width)
-    estimator = estimator_for(basis, accuracy, binning, catalogue, n_regions=regions, n_by_region=count)
-    fetch, total = fetch_from_memory([forest.arrays for forest in weighted]), estimator.empty_total()
-    for owners in sky.tiles_of(catalogue.vectors, catalogue.storage.nbytes(catalogue.rows), catalogue.rows):
-        estimator.add_tile(total, owners, estimator.sum_tile(owners, fetch))
-    sample = estimator.sum_sample(fetch)
-    window = data_window(basis, *window_rows(basis, sample.weight, range(bands.size)))
-    return estimator.measurements(total, sample, window, estimator.sky_statistics(), p1d=p1d, signal=signal)
+    # The stage correlate.
+    estimator = estimator_for(
+        basis, accuracy, catalogue, theta_edges, limit_k=limit_k, n_regions=regions, n_by_region=count
+    )
+    fetch = fetch_from_memory([forest.arrays for forest in weighted])
+
+    def serving() -> AbstractContextManager[Fetch]:
+        return nullcontext(fetch)
+
+    total = estimator.empty_total()
+    for _ in sum_tiles(estimator, tiles_of(catalogue), serving, total=total):
+        pass
+    return finish(estimator, total, serving, _OneProcess(), p1d=p1d, signal=signal)
 
 
-def _candidates(forests: Sequence[Forest], plates: Array) -> Candidates:
+def within_nodes(forests: Sequence[Forest], bands: Bands, min_pixels: int) -> dict[int, Forest]:
+    """The forests that keep `min_pixels` between the outer z nodes, by their place in the list."""
+    inside = {}
+    for place, forest in enumerate(forests):
+        is_inside = (forest.velocity >= bands.velocity[0]) & (forest.velocity <= bands.velocity[-1])
+        masked = replace(forest, noise=np.where(is_inside, forest.noise, np.inf))
+        if masked.usable.sum() >= min_pixels:
+            inside[place] = masked
+    return inside
+
+
+def summarise(weighted: Sequence[WeightedForest]) -> dict[str, Array]:
+    """An array (forests, ...) for each name in SUMMARY."""
+    return {name: np.array([getattr(forest, name) for forest in weighted]) for name in SUMMARY}
+
+
+def estimator_for(
+    basis: Basis,
+    accuracy: Accuracy,
+    catalogue: Catalogue,
+    theta_edges: ArrayLike,
+    *,
+    limit_k: bool,
+    n_regions: int | None = None,
+    n_by_region: int = 1,
+) -> ForestEstimator:
+    """The estimator that suits what the catalogue's forests have stored."""
+    if catalogue.storage.is_local and not accuracy.allows_local_weights:
+        raise LyapxError("accuracy.dk_off and the paper's cuts need accuracy.fisher = pairwise")
+    binning = Binning.of(
+        basis.bands, np.asarray(theta_edges, float), limit_k=limit_k, pixel_width=catalogue.pixel_width.min()
+    )
+    kind = LocalEstimator if catalogue.storage.is_local else PairwiseEstimator
+    return kind(basis, accuracy, binning, catalogue, n_regions=n_regions, n_by_region=n_by_region)
+
+
+def tiles_of(catalogue: Catalogue) -> list[Array]:
+    """The sorted indices of the forests in each tile, for a catalogue in any order."""
+    return sky.tiles_of(catalogue.vectors, catalogue.storage.nbytes(catalogue.kept), catalogue.kept)
+
+
+def sum_tiles(
+    estimator: TileEstimator, tiles: Iterable[Array], serving: Serving, *, total: PatchSums
+) -> Iterator[PatchSums]:
+    """Add this rank's tiles to `total`. Each tile's own sums are yielded, so that they can be kept."""
+    with serving() as fetch:
+        for owners in tiles:
+            sums = estimator.sum_tile(owners, fetch)
+            estimator.add_tile(total, owners, sums)
+            yield sums
+
+
+def finish(
+    estimator: ForestEstimator,
+    total: PatchSums,
+    serving: Serving,
+    ranks: Ranks,
+    *,
+    p1d: P1D,
+    signal: P3D | None,
+) -> list[Measurement]:
+    """The measurements, from each rank's part of the total over tiles. Only rank 0 gets any (collective)."""
+    with serving() as fetch:
+        sample = estimator.sum_sample(fetch, part=ranks.rank, n_parts=ranks.size)
+    total = total.mapped(ranks.sum)
+    sample = sample.mapped(ranks.sum)
+
+    # The sky's statistics take one rank about as long as all bands of the window would.
+    basis = estimator.basis
+    sky_job = n_bands = basis.bands.size
+    jobs = ranks.share(range(n_bands + 1), costs=np.r_[np.ones(n_bands), n_bands])
+    statistics = estimator.sky_statistics() if sky_job in jobs else None
+    response, fisher = window_of_bands(basis, sample.weight, [job for job in jobs if job != sky_job])
+    window = data_window(basis, ranks.sum(response), ranks.sum(fisher))
+    from_each_rank = ranks.gather(statistics)
+    if ranks.rank != 0:
+        return []
+    (statistics,) = (found for found in from_each_rank if found is not None)
+    return estimator.measurements(total, sample, window, statistics, p1d=p1d, signal=signal)
+
+
+def _list_forests(forests: Sequence[Forest], plates: Array | None) -> ForestList:
     def digest(forest: Forest) -> int:
         identity = np.array([forest.id, forest.ra, forest.dec, forest.wavelength[0]])
         return int.from_bytes(hashlib.sha256(identity.tobytes()).digest()[:8])
 
-    return Candidates(
-        vectors=unit_vectors(*np.array([(forest.ra, forest.dec) for forest in forests]).T),
+    ra, dec = np.transpose([(forest.ra, forest.dec) for forest in forests])
+    return ForestList(
+        vectors=unit_vectors(ra, dec),
         quasar=np.array([forest.id for forest in forests]),
-        plates=plates,
+        plates=np.zeros((len(forests), 0), int) if plates is None else plates,
+        z_quasar=np.array([forest.z_quasar for forest in forests]),
         extent=np.array([forest.velocity[forest.usable][[0, -1]] for forest in forests]),
+        pixel_width=np.array([np.median(forest.pixel_width[forest.usable]) for forest in forests]),
         noise_power=np.array([np.median((f.noise * f.pixel_width)[f.usable]) for f in forests]),
         digest=np.array([digest(forest) for forest in forests], np.uint64),
     )

@@ -1,4 +1,4 @@
-"""The steps from weighted forests to a measurement, which both ways to the Fisher matrix follow.
+"""The steps from weighted forests to a measurement. driver.py takes them in order.
 
 1. `sum_tile` sums some forests, and the pairs that they own. `add_tile` adds that to the survey's total.
 2. `sum_sample` sums what needs the whole W of a sample of forests, such as their mean.
@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.estimator.accuracy import Accuracy
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.binning import Binning
@@ -22,7 +23,7 @@ from lyapx.maths.estimator.pairwise.correlator import Correlator
 from lyapx.maths.estimator.pairwise.truncation import fisher_mask
 from lyapx.maths.estimator.sky import Regions
 from lyapx.maths.estimator.storage import Fetch
-from lyapx.maths.estimator.sums import THETA_PARTS, Additive, Sums
+from lyapx.maths.estimator.sums import Additive, PatchSums, Sums, mean_angles
 from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p1d import P1D
@@ -44,11 +45,11 @@ class SampleSums(Additive):
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Of ln L, with respect to the bands of T rows.
+    """Of ln L, with respect to the bands of T rows: Eqs. (22) and (23) of the paper.
 
     Attributes:
-        fisher: (T, P, P).
-        gradient: (realisations, T, N_z, N_k).
+        fisher: (T, P, P) in (s/km)².
+        gradient: (realisations, T, N_z, N_k) in s/km.
         region_gradient: (regions, r, T, N_z, N_k) for the first r realisations.
         region_information: (regions, T, N_z, N_k).
         method, error: As `fisher_method` and `fisher_error` of a Measurement.
@@ -62,12 +63,54 @@ class Derivatives:
     error: Array | None = None
 
 
-TileSums = TypeVar("TileSums", bound=Sums)
-Sample = TypeVar("Sample", bound=SampleSums)
+AnyTileSums = TypeVar("AnyTileSums", bound=PatchSums)
+ForestSums = TypeVar("ForestSums", bound=Sums)
+AnySampleSums = TypeVar("AnySampleSums", bound=SampleSums)
 
 
-class Estimator(ABC, Generic[TileSums, Sample]):
-    """The sums of one catalogue. The regions keep the gradients of the first `n_by_region` realisations."""
+class TileEstimator(ABC, Generic[AnyTileSums]):
+    """The sums of one spectrum, tile by tile. A tile is given as its `owners`: sorted indices of forests."""
+
+    catalogue: Catalogue
+    binning: Binning
+    regions: Regions
+
+    @abstractmethod
+    def zeros(self, n_patches: int) -> AnyTileSums:
+        """Nothing summed yet."""
+
+    @abstractmethod
+    def cost(self, owners: Array) -> float:
+        """The relative time of `sum_tile`."""
+
+    @abstractmethod
+    def sum_tile(self, owners: Array, fetch: Fetch) -> AnyTileSums:
+        """The sums of these forests, and of the pairs that they own."""
+
+    @abstractmethod
+    def dependencies(self, owners: Array) -> list[Any]:
+        """All that the owners' sums depend on, besides the settings."""
+
+    def patches(self, owners: Array) -> tuple[Array, Array]:
+        """The region of each patch into which the owners' sums are split, and the patch of each owner."""
+        regions, patch = np.unique(self.regions.region[self.place_among_kept(owners)], return_inverse=True)
+        return regions, patch
+
+    def empty_total(self) -> AnyTileSums:
+        """Sums with one patch for each region."""
+        return self.zeros(len(self.regions.centres))
+
+    def add_tile(self, total: AnyTileSums, owners: Array, sums: AnyTileSums) -> None:
+        region_of_patch, _ = self.patches(owners)
+        total.add(sums, region_of_patch)
+
+    def place_among_kept(self, forests: Array) -> Array:
+        """Where some forests are among those that take part, which is the order of the Regions."""
+        return np.searchsorted(self.catalogue.kept, forests)
+
+
+class ForestEstimator(TileEstimator[ForestSums], Generic[ForestSums, AnySampleSums]):
+    """P1D and Px of one catalogue. The regions keep the gradients of the first `n_by_region` realisations."""
 
     def __init__(
         self,
@@ -79,62 +122,47 @@ class Estimator(ABC, Generic[TileSums, Sample]):
         n_regions: int | None = None,
         n_by_region: int = 1,
     ) -> None:
-        self.basis, self.accuracy, self.binning, self.catalogue = basis, accuracy, binning, catalogue
-        self.storage, self.n_by_region = catalogue.storage, n_by_region
+        self.basis = basis
+        self.accuracy = accuracy
+        self.binning = binning
+        self.catalogue = catalogue
+        self.storage = catalogue.storage
+        self.n_by_region = n_by_region
         self.finder = catalogue.pair_finder(binning.theta_edges)
-        rows = catalogue.rows
-        self.regions = Regions.of(catalogue.vectors[rows], catalogue.z_weight[rows].sum(axis=1), n_regions)
-
-    @cached_property
-    @abstractmethod
-    def correlator(self) -> Correlator:
-        """For the forests that are contracted pairwise."""
+        kept = catalogue.kept
+        self.regions = Regions.of(catalogue.vectors[kept], catalogue.z_weight[kept].sum(axis=1), n_regions)
 
     @abstractmethod
-    def zeros(self, n_patches: int) -> TileSums:
-        """Nothing summed yet."""
-
-    @abstractmethod
-    def patches(self, owners: Array) -> tuple[Array, Array]:
-        """The region of each patch into which the owners' sums are split, and the patch of each owner."""
-
-    @abstractmethod
-    def cost(self, owners: Array) -> float:
-        """The relative time of `sum_tile`."""
-
-    @abstractmethod
-    def sum_tile(self, owners: Array, fetch: Fetch) -> TileSums:
-        """The sums of these sorted rows of the catalogue, and of the pairs that they own."""
-
-    @abstractmethod
-    def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> Sample:
+    def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> AnySampleSums:
         """The sums of one of `n_parts` parts of the sample."""
 
     @abstractmethod
-    def derivatives(self, total: TileSums, sample: Sample, window: Window, signal: P3D | None) -> Derivatives:
+    def derivatives(
+        self, total: ForestSums, sample: AnySampleSums, window: Window, signal: P3D | None
+    ) -> Derivatives:
         """What the sums of the whole survey come to."""
 
-    def dependencies(self, owners: Array) -> list[Any]:
-        """All that the owners' sums depend on, besides the settings and their `neighbourhood`'s spectra."""
-        near = self.neighbourhood(owners)
-        quasars = np.unique(self.catalogue.quasar[near], return_inverse=True)[1]
-        return [np.searchsorted(near, owners), self.patches(owners)[1], quasars, self.catalogue.plates[near]]
+    @cached_property
+    def correlator(self) -> Correlator:
+        """For the forests that are contracted pairwise."""
+        return Correlator(self.basis, self.accuracy, self.binning, self.catalogue)
 
     def neighbourhood(self, owners: Array) -> Array:
-        """The sorted rows of the owners, and of all that may be their partners."""
+        """The sorted indices of the owners, and of all that may be their partners."""
         return self.finder.candidates(owners, self.binning.theta_edges[-1])
 
-    def empty_total(self) -> TileSums:
-        """Sums with one patch for each region."""
-        return self.zeros(len(self.regions.centres))
-
-    def add_tile(self, total: TileSums, owners: Array, sums: TileSums) -> None:
-        total.add(sums, self.patches(owners)[0])
+    def dependencies(self, owners: Array) -> list[Any]:
+        near = self.neighbourhood(owners)
+        # Labels and indices are counted within the neighbourhood, so that distant forests do not matter.
+        _, quasars = np.unique(self.catalogue.quasar[near], return_inverse=True)
+        _, patch = self.patches(owners)
+        places = np.searchsorted(near, owners)
+        return [self.catalogue.digest[near], places, patch, quasars, self.catalogue.plates[near]]
 
     def measurements(
         self,
-        total: TileSums,
-        sample: Sample,
+        total: ForestSums,
+        sample: AnySampleSums,
         window: Window,
         sky: SkyStatistics,
         *,
@@ -148,31 +176,31 @@ class Estimator(ABC, Generic[TileSums, Sample]):
         """
         bands, edges = self.binning.bands, self.binning.theta_edges
         derivatives = self.derivatives(total, sample, window, signal)
-        live = np.einsum("taa->ta", derivatives.fisher) > 0
+        has_information = np.einsum("taa->ta", derivatives.fisher) > 0
 
-        def flat(values: Array) -> Array:
-            return values.reshape(*values.shape[:-2], bands.size) * live
+        def by_band(values: Array) -> Array:
+            """(..., T, P) from (..., T, N_z, N_k), with zeros where there is no information."""
+            return np.where(has_information, values.reshape(*values.shape[:-2], bands.size), 0.0)
 
-        fiducial = np.zeros(live.shape)
-        fiducial[0] = checked_power(p1d, bands.z, bands.k_par).ravel()
-        centres = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(THETA_PARTS) + 0.5) / THETA_PARTS)
-        theta_mean = np.divide(
-            total.theta_moment, total.theta_weight, out=centres, where=total.theta_weight > 0
-        )
-        gradients, region_gradients = flat(derivatives.gradient), flat(derivatives.region_gradient)
+        # Eq. (21): the fiducial forests are independent of one another.
+        fiducial = np.zeros(has_information.shape)
+        fiducial[P1D_ROW] = checked_power(p1d, bands.z, bands.k_par).ravel()
+        is_near_diagonal = fisher_mask(bands, self.accuracy.f_z, self.accuracy.f_k)
+        gradients = by_band(derivatives.gradient)
+        region_gradients = by_band(derivatives.region_gradient)
         shared: dict[str, Any] = {
             "bands": bands,
             "theta_edges": edges,
             "n_pairs": total.n_pairs,
             "n_bands": self.binning.n_bands,
-            "fisher": derivatives.fisher * fisher_mask(bands, self.accuracy.f_z, self.accuracy.f_k),
+            "fisher": np.where(is_near_diagonal, derivatives.fisher, 0.0),
             "fiducial": fiducial,
             "fiducial_p1d": np.array(checked_power(p1d, window.z, window.k)),
-            "trace": total.trace.ravel() * live[0],
+            "trace": np.where(has_information[P1D_ROW], total.trace.ravel(), 0.0),
             "theta_weight": total.theta_weight,
-            "theta_mean": theta_mean,
+            "theta_mean": mean_angles(edges, total.theta_weight, total.theta_moment),
             "window": window,
-            "region_information": flat(derivatives.region_information),
+            "region_information": by_band(derivatives.region_information),
             "region_centres": self.regions.centres,
             "fisher_method": derivatives.method,
             "fisher_error": derivatives.error,
@@ -180,27 +208,23 @@ class Estimator(ABC, Generic[TileSums, Sample]):
         }
         return [
             Measurement(
-                gradient=gradients[index],
-                region_gradient=region_gradients[:, index],
-                realisations=np.roll(gradients, -index, axis=0),
+                gradient=gradients[realisation],
+                region_gradient=region_gradients[:, realisation],
+                realisations=np.roll(gradients, -realisation, axis=0),
                 **shared,
             )
-            for index in range(self.n_by_region)
+            for realisation in range(self.n_by_region)
         ]
 
     def sky_statistics(self) -> SkyStatistics:
         """What the Gaussian covariance needs to know of the survey's sky."""
-        catalogue, rows = self.catalogue, self.catalogue.rows
+        catalogue, kept = self.catalogue, self.catalogue.kept
         return sky_statistics(
             self.binning.bands,
-            catalogue.vectors[rows],
-            z_weight=catalogue.z_weight[rows],
-            extent=catalogue.extent[rows],
-            quasar=catalogue.quasar[rows],
-            plates=catalogue.plates[rows],
+            catalogue.vectors[kept],
+            z_weight=catalogue.z_weight[kept],
+            extent=catalogue.extent[kept],
+            quasar=catalogue.quasar[kept],
+            plates=catalogue.plates[kept],
             region=self.regions.region,
         )
-
-    def _place(self, owners: Array) -> Array:
-        """Where some rows of the catalogue are among those that take part."""
-        return np.searchsorted(self.catalogue.rows, owners)

@@ -35,5 +35,5 @@ def cosine_sums(values: Array) -> Array:
 
 def filter_plane(values: Array, kept: Array) -> Array:
     """Keep the 2D Fourier modes of values (..., n, n) that `kept` (n, n/2 + 1) marks."""
-    spectrum = pyfftw.builders.rfft2(values.copy(), **PLANNING)() * kept
+    spectrum = np.where(kept, pyfftw.builders.rfft2(values.copy(), **PLANNING)(), 0)
     return pyfftw.builders.irfft2(spectrum, s=values.shape[-2:], **PLANNING)().astype(values.dtype)

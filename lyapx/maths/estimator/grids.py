@@ -1,14 +1,17 @@
-"""Regular grids in velocity on which a band-limited field is known exactly."""
+"""Regular grids in velocity on which a band-limited field is known exactly: the δ of the paper's Eq. (26)."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import i0
 
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import Accuracy
+from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.units import Array
 
 # Room beyond the outer z nodes for the wings of a pixel's window, in km/s.
@@ -62,7 +65,9 @@ class VelocityGrid:
         first, last = bands.velocity[[0, -1]]
         margin = int(np.ceil(WINDOW_MARGIN / step)) + interpolator.half_width + spare + 2
         size = int(np.ceil((last - first) / step)) + 2 * margin
-        return cls(float(first - margin * step), step, -(-size // 64) * 64, interpolator)
+        # A multiple of 64 can be halved for the coarser levels, and transforms quickly.
+        size = 64 * math.ceil(size / 64)
+        return cls(origin=float(first - margin * step), step=step, size=size, interpolator=interpolator)
 
     def coarser(self, factor: int) -> "VelocityGrid":
         """Every `factor`-th cell."""
@@ -79,7 +84,7 @@ class VelocityGrid:
         return self.step * np.arange(self.size)
 
 
-COARSENING = Interpolator(1.25, 60.0)
+COARSENING = Interpolator(oversampling=1.25, attenuation=60.0)
 
 
 @dataclass(frozen=True)
@@ -101,8 +106,32 @@ class Level:
 
     def extent(self, start: Array, size: Array) -> tuple[Array, Array]:
         """The start and size, in this level's cells, of forests with the given extent in fine cells."""
-        first = -((self.margin - start) // self.factor)
-        return first, (start + size - 1 + self.margin) // self.factor + 1 - first
+        first = (start - self.margin + self.factor - 1) // self.factor
+        last = (start + size - 1 + self.margin) // self.factor
+        return first, last + 1 - first
+
+    def coarser_data(self, start: int, data: Array) -> tuple[slice, Array]:
+        """This level's cells under u (c, R) on the fine cells from `start`, and Dᵗ u there.
+
+        D interpolates from this level to the finest, so uᵗ S u′ = (Dᵗ u)ᵗ S (Dᵗ u′) in the level's bands.
+        """
+        if self.factor == 1:
+            return slice(start, start + len(data)), data
+        first, count = map(int, self.extent(np.array(start), np.array(len(data))))
+        before = start + self.margin - first * self.factor
+        padded = np.zeros(((count - 1) * self.factor + len(self.taps), data.shape[1]), data.dtype)
+        padded[before : before + len(data)] = data
+        under_each_cell = sliding_window_view(padded, len(self.taps), axis=0)[:: self.factor]
+        return slice(first, first + count), under_each_cell @ self.taps.astype(data.dtype)
+
+    def coarser_weight(self, start: int, weight: Array) -> Array:
+        """The lower triangle of Dᵗ W D, for W (c, c) on the fine cells from `start`."""
+        if self.factor == 1:
+            return weight
+        first, count = map(int, self.extent(np.array(start), np.array(len(weight))))
+        starts = (first + np.arange(count)) * self.factor - self.margin - start
+        taps = np.broadcast_to(self.taps.astype(weight.dtype), (count, len(self.taps)))
+        return Stencil(taps, starts).within(len(weight)).sandwich(weight)
 
 
 @dataclass(frozen=True)
@@ -115,7 +144,7 @@ class VelocityGrids:
 
     @classmethod
     def of(cls, bands: Bands, accuracy: Accuracy) -> "VelocityGrids":
-        return cls(bands, accuracy.single_precision, accuracy.longest_cell)
+        return cls(bands, single_precision=accuracy.single_precision, longest_cell=accuracy.longest_cell)
 
     @cached_property
     def _leak(self) -> float:
@@ -124,7 +153,9 @@ class VelocityGrids:
 
     @cached_property
     def _interpolator(self) -> Interpolator:
-        return Interpolator(1.15, 60.0) if self.single_precision else Interpolator(1.25, 100.0)
+        if self.single_precision:
+            return Interpolator(oversampling=1.15, attenuation=60.0)
+        return Interpolator(oversampling=1.25, attenuation=100.0)
 
     @cached_property
     def _step(self) -> float:
@@ -138,17 +169,17 @@ class VelocityGrids:
         n_k = len(self.bands.k_par)
         fewest = self.bands.counts_with_signal(np.array([0.0, 1.0, 2.0]))[-1]
         reach = np.array([self.bands.k_reach(n) for n in range(1, n_k + 1)]) + self._leak
-        levels = [Level(1, n_k)]
+        levels = [Level(factor=1, n_k=n_k)]
         for factor in (2, 4) if self.single_precision else ():
-            served = int(np.sum(reach * COARSENING.oversampling <= np.pi / (factor * self._step)))
+            served = int(np.count_nonzero(reach * COARSENING.oversampling <= np.pi / (factor * self._step)))
             if served >= fewest and factor * self._step <= np.diff(self.bands.velocity).min() / 16:
-                levels.append(Level(factor, served))
+                levels.append(Level(factor=factor, n_k=served))
         return tuple(levels)
 
     @cached_property
     def grid(self) -> VelocityGrid:
         """The finest level."""
-        grid = VelocityGrid.covering(self.bands, self._step, self._interpolator, self.levels[-1].margin)
+        grid = VelocityGrid.covering(self.bands, self._step, self._interpolator, spare=self.levels[-1].margin)
         if grid.size > MAX_CELLS:
             raise LyapxError(
                 f"z from {self.bands.z[0]:g} to {self.bands.z[-1]:g} with k_par up to "

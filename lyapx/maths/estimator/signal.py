@@ -1,13 +1,13 @@
-"""The derivatives S_α of the signal covariance, on a grid."""
+"""The derivatives S_α of the signal covariance, Eq. (29) of the paper, on a grid."""
 
 from functools import cache, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lyapx.compiling import compiled
 from lyapx.maths.bands import Bands, hats, padded_nodes
 from lyapx.maths.estimator.grids import Interpolator, VelocityGrid
-from lyapx.maths.estimator.kernels import sum_by_lag
 from lyapx.maths.units import Array
 
 
@@ -50,7 +50,7 @@ def _legendre_quadrature(count: int = 64) -> tuple[Array, Array]:
 
 def band_limited_hats(nodes: Array, points: Array) -> Array:
     """(len(nodes), len(points)) the hats on regular points, low-passed so that their kinks do not alias."""
-    kernel = Interpolator(1.25, 80.0)
+    kernel = Interpolator(oversampling=1.25, attenuation=80.0)
     x = np.arange(-16 * kernel.half_width, 16 * kernel.half_width + 1) / 16
     weights, step = kernel(x), points[1] - points[0]
     return hats(nodes, np.add.outer(points, step * x)) @ (weights / weights.sum())
@@ -69,7 +69,7 @@ def by_lag(values: Array, rows: slice, columns: slice) -> Array:
 
 
 class BandSignal:
-    """S_α(v, v') = hat_z((v + v')/2) ξ_k(v − v'), as its two factors on a grid.
+    """S_α(v, v') = hat_z((v + v')/2) ξ_k(v − v') in s/km, which is Eq. (29), as its two factors on a grid.
 
     Attributes:
         hats: (N_z, 2 size − 1) on the grid's midpoints.
@@ -88,12 +88,11 @@ class BandSignal:
     def products(
         self, nodes: range, n_k: int, rows: slice, columns: slice, left: Array, right: Array
     ) -> Array:
-        """(slots, nodes, n_k, R) uᵗ S_α U, for u (rows, R) and U (slots, columns, R)."""
-        slots, _, n_realisations = right.shape
-        sums = self._contract(
-            nodes, n_k, rows, columns, left.T, right.mT.reshape(slots * n_realisations, 1, -1)
-        )
-        return sums.reshape(slots, n_realisations, len(nodes), n_k).transpose(0, 2, 3, 1)
+        """(sums, nodes, n_k, R) uᵗ S_α U, for u (rows, R) and U (sums, columns, R)."""
+        n_sums, _, n_realisations = right.shape
+        each_as_one_row = right.mT.reshape(n_sums * n_realisations, 1, -1)
+        sums = self._contract(nodes, n_k, rows, columns, factors=left.T, matrices=each_as_one_row)
+        return sums.reshape(n_sums, n_realisations, len(nodes), n_k).transpose(0, 2, 3, 1)
 
     def traces(self, nodes: range, n_k: int, cells: slice, matrix: Array) -> Array:
         """(nodes, n_k) Tr X S_α, for a symmetric X on `cells`."""
@@ -102,20 +101,21 @@ class BandSignal:
     def inner_products(self, n_k: int, rows: slice, columns: slice, matrix: Array) -> Array:
         """(N_z, n_k) Σ_ac S_α[a, c] X[a, c], for any X on `rows` and `columns`."""
         ones = np.ones((1, len(matrix)), matrix.dtype)
-        return self._contract(range(len(self.hats)), n_k, rows, columns, ones, matrix[None])[0]
+        return self._contract(range(len(self.hats)), n_k, rows, columns, factors=ones, matrices=matrix[None])[
+            0
+        ]
 
     def _contract(
         self, nodes: range, n_k: int, rows: slice, columns: slice, factors: Array, matrices: Array
     ) -> Array:
         """Σ_ac S_α[a, c] factors[s, a] matrices[s, a, c]: first along each diagonal, then over the lags."""
         zero = self.correlations.shape[1] - 1
-        xi = self._by_signed_lag[
-            zero + columns.start - rows.stop + 1 : zero + columns.stop - rows.start, :n_k
-        ]
+        lags = slice(zero + columns.start - rows.stop + 1, zero + columns.stop - rows.start)
+        xi = self._by_signed_lag[lags, :n_k]
         midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
         total = np.zeros((len(matrices), len(nodes), len(xi)), matrices.dtype)
         hats = self.hats[nodes.start : nodes.stop, midpoints].astype(total.dtype)
-        sum_by_lag(total, hats, np.ascontiguousarray(factors), np.ascontiguousarray(matrices))
+        _sum_by_lag(total, hats, np.ascontiguousarray(factors), np.ascontiguousarray(matrices))
         return (total.reshape(-1, len(xi)).astype(float) @ xi).reshape(len(matrices), -1, n_k)
 
     def support(self, z: int, rows: slice, columns: slice) -> tuple[slice, slice]:
@@ -131,3 +131,23 @@ class BandSignal:
         midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
         live = np.flatnonzero(self.hats[:, midpoints].any(axis=1))
         return range(live[0], live[-1] + 1)
+
+
+@compiled
+def _sum_by_lag(total: Array, hats: Array, factors: Array, rows: Array) -> None:
+    """total[s, z, c − a + n − 1] += hats[z, a + c] factors[s, a] rows[s, a, c], over n rows a and all c.
+
+    `factors` repeats along s, and `rows` may hold one row that serves every a.
+    """
+    n, m = factors.shape[1], rows.shape[2]
+    for z in range(len(hats)):
+        hat, live = hats[z], np.flatnonzero(hats[z])
+        if not len(live):
+            continue
+        for s in range(len(total)):
+            target = total[s, z]
+            for a in range(n):
+                factor, row = factors[s % len(factors), a], rows[s, min(a, rows.shape[1] - 1)]
+                midpoint, lag = np.uint64(a), np.uint64(n - 1 - a)
+                for c in range(np.uint64(max(live[0] - a, 0)), np.uint64(min(max(live[-1] + 1 - a, 0), m))):
+                    target[lag + c] += factor * hat[midpoint + c] * row[c]

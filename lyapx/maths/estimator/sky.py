@@ -21,8 +21,13 @@ def pixels(vectors: Array, nside: int) -> Array:
 
 def nside_for(vectors: Array, n_pixels: float) -> int:
     """The coarsest nside at which the forests occupy at least `n_pixels`."""
-    occupied, nside = np.unique(pixels(vectors, FINEST_NSIDE)), FINEST_NSIDE
-    while nside > 1 and len(occupied := np.unique(occupied // 4)) >= n_pixels:
+    nside = FINEST_NSIDE
+    occupied = np.unique(pixels(vectors, nside))
+    while nside > 1:
+        # In nested order, four pixels in turn make one of the next coarser nside.
+        occupied = np.unique(occupied // 4)
+        if len(occupied) < n_pixels:
+            break
         nside //= 2
     return nside
 
@@ -51,11 +56,11 @@ def tile_edges(vectors: Array, nbytes: Array, nside: int | None) -> Array:
     return np.r_[np.concatenate(edges), len(vectors)]
 
 
-def tiles_of(vectors: Array, nbytes: Array, rows: Array) -> list[Array]:
-    """The sorted rows of each tile, for some `rows` of a catalogue in any order that take `nbytes` each."""
-    order = sky_order(vectors[rows])
-    edges = tile_edges(vectors[rows[order]], nbytes[order], None)
-    return [np.sort(tile) for tile in np.split(rows[order], edges[1:-1])]
+def tiles_of(vectors: Array, nbytes: Array, forests: Array) -> list[Array]:
+    """The sorted indices in each tile, for some `forests` of a catalogue that take `nbytes` each."""
+    order = sky_order(vectors[forests])
+    edges = tile_edges(vectors[forests[order]], nbytes[order], nside=None)
+    return [np.sort(tile) for tile in np.split(forests[order], edges[1:-1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +80,11 @@ class Regions:
     def of(cls, vectors: Array, weights: Array, n_regions: int | None) -> "Regions":
         """Compact regions of similar weight. The patches are the same for any `n_regions`."""
         n = len(vectors)
+        # About six forests to a patch, and enough patches in a small survey to make some regions.
         nside = nside_for(vectors, min(1500, max(n / 6, min(n / 2, 100))))
         numbers, patch = np.unique(pixels(vectors, nside), return_inverse=True)
         centres = Healpix_Base(nside, "NEST").pix2vec(numbers)
         labels = split_regions(centres, np.bincount(patch, weights), n_regions or default_region_count(n))
         x, y, z = (np.bincount(labels[patch], weights * component) for component in vectors.T)
-        return cls(patch, labels, np.c_[np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+        ra, dec = np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+        return cls(patch=patch, region_of_patch=labels, centres=np.c_[ra, dec])

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lyapx.maths.estimator.kernels import place_rows
+from lyapx.compiling import compiled
 from lyapx.maths.units import Array
 
 BLOCK_ROWS = 48
@@ -65,3 +65,11 @@ class Stencil:
             for rows, columns in self.blocks
         ]
         return part
+
+
+@compiled
+def place_rows(matrix: Array, values: Array, starts: Array) -> None:
+    """matrix[i, starts[i] + j] = values[i, j]."""
+    for i in range(len(values)):
+        for j in range(np.uint64(values.shape[1])):
+            matrix[i, np.uint64(starts[i]) + j] = values[i, j]

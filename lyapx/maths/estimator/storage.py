@@ -21,7 +21,7 @@ from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.estimator.weighted_forests import WeightedForests, packed_size
 from lyapx.maths.units import Array
 
-# The name of an array, and the sorted rows of the catalogue whose part of it is wanted.
+# The name of an array, and the sorted indices of the forests whose part of it is wanted.
 Request = tuple[str, Array]
 Fetch = Callable[[Sequence[Request]], list[Array]]
 
@@ -59,29 +59,29 @@ class Storage:
         levels = range(len(self.grids.levels))
         return ["noise_bias", *(name for level in levels for name in matrix_names(level))]
 
-    def cells(self, level: int, rows: Array) -> tuple[Array, Array]:
+    def cells(self, level: int, forests: Array) -> tuple[Array, Array]:
         """The first cell of each forest on a level, and how many it covers."""
-        return self.grids.levels[level].extent(self.start[rows], self.size[rows])
+        return self.grids.levels[level].extent(self.start[forests], self.size[forests])
 
-    def compact_parts(self, rows: Array) -> tuple[Array, Array]:
+    def compact_parts(self, forests: Array) -> tuple[Array, Array]:
         """Each (levels + 1, n): where u on each level, and last w, starts on its whole grid, and its length.
 
         Both count numbers: a cell holds one for each realisation, and a segment one for each k∥ band.
         """
         levels = range(len(self.grids.levels))
-        data = np.array([self.cells(level, rows) for level in levels]) * self.n_realisations
-        weights = np.array(self.segments.extent(self.start[rows], self.size[rows]))
+        data = np.array([self.cells(level, forests) for level in levels]) * self.n_realisations
+        weights = np.array(self.segments.extent(self.start[forests], self.size[forests]))
         parts = np.concatenate([data, weights[None] * len(self.grids.bands.k_par)])
         return parts[:, 0], parts[:, 1]
 
-    def lengths(self, name: str, rows: Array) -> Array:
+    def lengths(self, name: str, forests: Array) -> Array:
         """(n,) how much of the first axis of an array each forest takes."""
         if name == "compact":
-            return self.compact_parts(rows)[1].sum(axis=0)
+            return self.compact_parts(forests)[1].sum(axis=0)
         if name in ("trace", "noise_bias"):
-            return np.ones(len(rows), np.int64)
+            return np.ones(len(forests), np.int64)
         level, content = name.removeprefix("level_").split("/")
-        size = np.where(self.has_matrix[rows], self.cells(int(level), rows)[1], 0)
+        size = np.where(self.has_matrix[forests], self.cells(int(level), forests)[1], 0)
         return packed_size(size) if content == "weights" else size
 
     def item(self, name: str) -> np.dtype:
@@ -90,28 +90,33 @@ class Storage:
             return np.dtype((np.float64, self.grids.bands.shape))
         return np.dtype((self.grids.dtype, (self.n_realisations,) if name.endswith("data") else ()))
 
-    def empty(self, name: str, rows: Array) -> Array:
+    def empty(self, name: str, forests: Array) -> Array:
         """Room for some forests' part of an array."""
-        return np.empty(self.lengths(name, rows).sum(), self.item(name))
+        return np.empty(self.lengths(name, forests).sum(), self.item(name))
 
-    def nbytes(self, rows: Array, names: Sequence[str] | None = None) -> Array:
+    def nbytes(self, forests: Array, names: Sequence[str] | None = None) -> Array:
         """(n,) what each forest takes in some arrays. Default: in all."""
-        sizes = [self.lengths(name, rows) * self.item(name).itemsize for name in names or self.names]
+        sizes = [self.lengths(name, forests) * self.item(name).itemsize for name in names or self.names]
         return np.sum(sizes, axis=0)
 
-    def fetch_spectra(self, wanted: Sequence[tuple[int, Array]], fetch: Fetch) -> list[WeightedForests]:
-        """u and W for each level and sorted rows, in one call of `fetch`."""
-        arrays = fetch([(name, rows) for level, rows in wanted for name in matrix_names(level)])
+    def fetch_matrices(self, wanted: Sequence[tuple[int, Array]], fetch: Fetch) -> list[WeightedForests]:
+        """u and W for each level and sorted forests, in one call of `fetch`."""
+        arrays = iter(fetch([(name, forests) for level, forests in wanted for name in matrix_names(level)]))
         return [
-            WeightedForests(*self.cells(level, rows), weights=weights, data=data)
-            for (level, rows), weights, data in zip(wanted, arrays[::2], arrays[1::2], strict=True)
+            self.unpacked(level, forests, weights=next(arrays), data=next(arrays))
+            for level, forests in wanted
         ]
 
+    def unpacked(self, level: int, forests: Array, *, weights: Array, data: Array) -> WeightedForests:
+        """The forests whose arrays `matrix_names(level)` have been fetched."""
+        start, size = self.cells(level, forests)
+        return WeightedForests(indices=forests, start=start, size=size, weights=weights, data=data)
 
-def fetch_from_memory(forests: Sequence[Mapping[str, Array]]) -> Fetch:
+
+def fetch_from_memory(stored: Sequence[Mapping[str, Array]]) -> Fetch:
     """A `Fetch` from each forest's own arrays."""
 
     def fetch(requests: Sequence[Request]) -> list[Array]:
-        return [np.concatenate([forests[row][name] for row in rows]) for name, rows in requests]
+        return [np.concatenate([stored[index][name] for index in forests]) for name, forests in requests]
 
     return fetch

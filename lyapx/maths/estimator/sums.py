@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import Catalogue
 from lyapx.maths.estimator.pairs import Pairs
 from lyapx.maths.units import Array
 
+# The pairs of a θ bin are counted in this many equal parts of it, over which a theory is averaged.
 THETA_PARTS = 16
 
 
@@ -32,12 +34,27 @@ class Additive:
 
 
 @dataclass(eq=False)
-class Sums(Additive):
+class PatchSums(Additive):
+    """Sums in which the fields named patch_… have a first axis over patches of sky."""
+
+    def add(self, other: Self, patches: Array) -> None:
+        """Add other sums, whose patches go to `patches` here."""
+        for name, values in other.arrays().items():
+            total = getattr(self, name)
+            if name.startswith("patch_"):
+                for patch, part in zip(patches, values, strict=True):
+                    total[patch] += part
+            else:
+                total += values
+
+
+@dataclass(eq=False)
+class Sums(PatchSums):
     """What both ways to the Fisher matrix sum, for T rows, in total and for each of several patches of sky.
 
     Attributes:
         n_pairs: (T,).
-        gradient: (realisations, T, N_z, N_k).
+        gradient: (realisations, T, N_z, N_k) in s/km.
         trace: (N_z, N_k) Σ Tr W S_α.
         coverage: (T, N_z) the pairs with any two pixels under each z hat.
         theta_weight, theta_moment: (T − 1, THETA_PARTS) Σ w and Σ w θ of the pairs.
@@ -59,53 +76,64 @@ class Sums(Additive):
         binning: Binning, n_realisations: int, n_patches: int, n_by_patch: int
     ) -> dict[str, Array]:
         """The fields, with nothing summed yet. The patches keep the first `n_by_patch` realisations."""
-        rows, shape = len(binning.theta_edges), binning.bands.shape
+        n_rows, (n_z, n_k) = binning.n_rows, binning.bands.shape
         return {
-            "n_pairs": np.zeros(rows, np.int64),
-            "gradient": np.zeros((n_realisations, rows, *shape)),
-            "trace": np.zeros(shape),
-            "coverage": np.zeros((rows, shape[0]), np.int64),
-            "theta_weight": np.zeros((rows - 1, THETA_PARTS)),
-            "theta_moment": np.zeros((rows - 1, THETA_PARTS)),
-            "patch_gradient": np.zeros((n_patches, n_by_patch, rows, *shape)),
-            "patch_information": np.zeros((n_patches, rows, *shape)),
+            "n_pairs": np.zeros(n_rows, np.int64),
+            "gradient": np.zeros((n_realisations, n_rows, n_z, n_k)),
+            "trace": np.zeros((n_z, n_k)),
+            "coverage": np.zeros((n_rows, n_z), np.int64),
+            "theta_weight": np.zeros((n_rows - 1, THETA_PARTS)),
+            "theta_moment": np.zeros((n_rows - 1, THETA_PARTS)),
+            "patch_gradient": np.zeros((n_patches, n_by_patch, n_rows, n_z, n_k)),
+            "patch_information": np.zeros((n_patches, n_rows, n_z, n_k)),
         }
 
-    def add(self, other: Self, patches: Array) -> None:
-        """Add other sums, whose patches go to `patches` here."""
-        for name, values in other.arrays().items():
-            if name.startswith("patch"):
-                for patch, part in zip(patches, values, strict=True):
-                    getattr(self, name)[patch] += part
-            else:
-                getattr(self, name)[...] += values
-
     def subtract_from_p1d(self, binning: Binning, bias: Array, patches: Array) -> None:
-        """Take from row 0 half of each forest's bias (n, N_z, N_k) in uᵗ S_α u."""
-        half = bias / 2 * binning.measured[0].reshape(binning.bands.shape)
-        self.gradient[:, 0] -= half.sum(axis=0)
+        """Take from P1D's gradient half of each forest's mean (n, N_z, N_k) of uᵗ S_α u, as in Eq. (22)."""
+        half = binning.only_measured(P1D_ROW, bias / 2)
+        self.gradient[:, P1D_ROW] -= half.sum(axis=0)
         for patch in np.unique(patches):
-            self.patch_gradient[patch, :, 0] -= half[patches == patch].sum(axis=0)
+            self.patch_gradient[patch, :, P1D_ROW] -= half[patches == patch].sum(axis=0)
 
-    def count(self, binning: Binning, catalogue: Catalogue, owners: Array, pairs: Pairs) -> None:
-        """Add what follows from the catalogue alone: counts, coverage in z and the histogram in θ."""
-        edges, (n_rows, n_z) = binning.theta_edges, self.coverage.shape
-        rows = np.r_[np.zeros(len(owners), int), pairs.row]
-        self.n_pairs += np.bincount(rows, minlength=n_rows)
-
-        # A pair counts from the first hat over its midpoints, and is taken off again after the last.
-        one, other = np.r_[owners, pairs.owner], np.r_[owners, pairs.partner]
-        low, high = ((ends[one] + ends[other]) / 2 for ends in catalogue.extent.T)
-        first, stop = (
-            np.bincount(rows * (n_z + 1) + node, minlength=n_rows * (n_z + 1)).reshape(n_rows, -1)
-            for node in binning.bands.nodes_under(low, high)
+    def count(self, binning: Binning, catalogue: Catalogue, alone: Array, pairs: Pairs) -> None:
+        """Add what follows from the catalogue, for the forests that are `alone` in P1D and for some pairs."""
+        rows = np.r_[np.full(len(alone), P1D_ROW), pairs.row]
+        self.n_pairs += np.bincount(rows, minlength=binning.n_rows)
+        self._count_coverage(
+            binning, catalogue.extent, rows, one=np.r_[alone, pairs.owner], other=np.r_[alone, pairs.partner]
         )
-        self.coverage += np.cumsum(first - stop, axis=1)[:, :n_z]
+        own_weight = catalogue.z_weight.take(pairs.owner, axis=0)
+        partner_weight = catalogue.z_weight.take(pairs.partner, axis=0)
+        self._count_angles(
+            binning.theta_edges, pairs, weight=np.einsum("pz,pz->p", own_weight, partner_weight)
+        )
 
-        bins = pairs.row - 1
-        parts = ((pairs.theta - edges[bins]) / np.diff(edges)[bins] * THETA_PARTS).astype(int)
-        index = bins * THETA_PARTS + np.minimum(parts, THETA_PARTS - 1)
-        own, partner = (catalogue.z_weight.take(forests, axis=0) for forests in (pairs.owner, pairs.partner))
-        weight = np.einsum("pz,pz->p", own, partner)
+    def _count_coverage(
+        self, binning: Binning, extent: Array, rows: Array, *, one: Array, other: Array
+    ) -> None:
+        """A pair counts from the first hat over its midpoints, and is taken off again after the last."""
+        n_rows, n_z = self.coverage.shape
+        blue_end, red_end = extent.T
+        first_node, stop_node = binning.bands.nodes_under(
+            low=(blue_end[one] + blue_end[other]) / 2, high=(red_end[one] + red_end[other]) / 2
+        )
+
+        def histogram(node: Array) -> Array:
+            return np.bincount(rows * (n_z + 1) + node, minlength=n_rows * (n_z + 1)).reshape(n_rows, -1)
+
+        self.coverage += np.cumsum(histogram(first_node) - histogram(stop_node), axis=1)[:, :n_z]
+
+    def _count_angles(self, edges: Array, pairs: Pairs, weight: Array) -> None:
+        theta_bin = pairs.row - 1
+        fraction = (pairs.theta - edges[theta_bin]) / np.diff(edges)[theta_bin]
+        part = np.minimum((fraction * THETA_PARTS).astype(int), THETA_PARTS - 1)
+        place = theta_bin * THETA_PARTS + part
         for total, values in ((self.theta_weight, weight), (self.theta_moment, weight * pairs.theta)):
-            total += np.bincount(index, values, minlength=total.size).reshape(total.shape)
+            total += np.bincount(place, values, minlength=total.size).reshape(total.shape)
+
+
+def mean_angles(edges: Array, weight: Array, moment: Array) -> Array:
+    """(bins, THETA_PARTS) Σ w θ / Σ w in each part of each θ bin, or its centre if it is empty."""
+    fractions = (np.arange(THETA_PARTS) + 0.5) / THETA_PARTS
+    centres = edges[:-1, None] + np.outer(np.diff(edges), fractions)
+    return np.divide(moment, weight, out=centres, where=weight > 0)

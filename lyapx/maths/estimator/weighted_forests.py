@@ -1,15 +1,12 @@
-"""Weighted spectra of many forests, packed for disk, messages and neighbour sums."""
+"""The u and W of many forests, packed for disk, messages and sums over neighbours."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import get_lapack_funcs
 
-from lyapx.maths.estimator.grids import Level
-from lyapx.maths.estimator.kernels import add_neighbours
-from lyapx.maths.estimator.stencil import Stencil
+from lyapx.compiling import compiled
 from lyapx.maths.units import Array
 
 
@@ -29,37 +26,20 @@ def offsets(lengths: Array) -> Array:
     return np.r_[0, np.cumsum(lengths, dtype=np.int64)]
 
 
-def coarsening(level: Level, start: int, size: int, dtype: np.dtype) -> tuple[int, Stencil]:
-    """The level's first cell under some fine cells, and Dᵗ, where D interpolates from it to them."""
-    first, count = level.extent(np.array(start), np.array(size))
-    starts = (first + np.arange(int(count))) * level.factor - level.margin - start
-    taps = np.broadcast_to(level.taps.astype(dtype), (len(starts), len(level.taps)))
-    return int(first), Stencil(taps, starts).within(size)
-
-
-def coarser_data(level: Level, start: int, data: Array) -> Array:
-    """Dᵗ u (coarse cells, R), for u (c, R) on the fine cells from `start`. It spares making D."""
-    first, count = level.extent(np.array(start), np.array(len(data)))
-    before = int(start + level.margin - first * level.factor)
-    padded = np.zeros(((count - 1) * level.factor + len(level.taps), data.shape[1]), data.dtype)
-    padded[before : before + len(data)] = data
-    return sliding_window_view(padded, len(level.taps), axis=0)[:: level.factor] @ level.taps.astype(
-        data.dtype
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class WeightedForests:
     """u = Rᵗ C⁻¹ δ and W = Rᵗ C⁻¹ R of n forests, on one level of the grid.
 
-    They are the paper's y and M in factored form: y_α = T_αᵗ u and M_αβ = T_αᵗ W T_β.
+    They are the paper's y and M in factored form: y_α = T_αᵗ u (Eq. 30) and M_αβ = T_αᵗ W T_β (Eq. 34).
 
     Attributes:
+        indices: (n,) sorted, in the catalogue.
         start, size: (n,) the cells that each forest covers.
         weights: The packed lower triangles of W, one after another.
         data: (Σ size, realisations) u, one after another.
     """
 
+    indices: Array
     start: Array
     size: Array
     weights: Array
@@ -75,27 +55,69 @@ class WeightedForests:
         """(n + 1,) where each forest starts in `data`."""
         return offsets(self.size)
 
-    def summed(self, members: Array, slots: Array, cells: slice) -> tuple[Array, Array]:
-        """Σ W (c, slots, c) and Σ u (slots, c, R) over the members in each slot, on `cells`.
+    def summed(self, forests: Array, groups: Array, cells: slice) -> tuple[Array, Array]:
+        """Σ W (c, sums, c) and Σ u (sums, c, R) on `cells`. Each forest goes to the sum that `groups` names.
 
-        No member starts before `cells`, and what lies after them is left out.
+        No forest starts before `cells`, and what lies after them is left out.
         """
-        shape = (slots.max() + 1, cells.stop - cells.start)
-        weights = np.zeros((shape[1], *shape), self.weights.dtype)
-        data = np.zeros((*shape, self.data.shape[1]), self.data.dtype)
-        add_neighbours(
-            weights,
-            data,
-            slots,
-            self.start[members] - cells.start,
-            self.size[members],
-            self.weights,
-            self.weight_offsets[members],
-            self.data.reshape(-1),
-            self.data_offsets[members],
+        places = np.searchsorted(self.indices, forests)
+        n_sums, n_cells = groups.max() + 1, cells.stop - cells.start
+        weights = np.zeros((n_cells, n_sums, n_cells), self.weights.dtype)
+        data = np.zeros((n_sums, n_cells, self.data.shape[1]), self.data.dtype)
+        _add_neighbours(
+            weight_sums=weights,
+            data_sums=data,
+            groups=groups,
+            starts=self.start[places] - cells.start,
+            sizes=self.size[places],
+            weights=self.weights,
+            weight_offsets=self.weight_offsets[places],
+            data=self.data.reshape(-1),
+            data_offsets=self.data_offsets[places],
         )
         return weights, data
 
-    def cells(self, members: Array) -> slice:
-        """The smallest range of cells that holds all the members."""
-        return slice(int(self.start[members].min()), int((self.start[members] + self.size[members]).max()))
+    def cells(self, forests: Array) -> slice:
+        """The smallest range of cells that holds these forests."""
+        places = np.searchsorted(self.indices, forests)
+        return slice(int(self.start[places].min()), int((self.start[places] + self.size[places]).max()))
+
+
+@compiled
+def _add_neighbours(
+    weight_sums: Array,
+    data_sums: Array,
+    groups: Array,
+    starts: Array,
+    sizes: Array,
+    weights: Array,
+    weight_offsets: Array,
+    data: Array,
+    data_offsets: Array,
+) -> None:
+    """Add each neighbour's packed W and its u into its group's sums, (c, sums, c) and (sums, c, R)."""
+    n_sums, n_cells, n_realisations = data_sums.shape
+    all_weights, all_data = weight_sums.reshape(-1), data_sums.reshape(-1)
+    one = np.uint64(1)
+    # Unsigned indices spare numba its test for negative ones, which would stop the loops vectorising.
+    for n in range(len(groups)):
+        first = groups[n] * n_cells + starts[n]
+        size = min(sizes[n], n_cells - starts[n])
+        source = np.uint64(weight_offsets[n])
+        target = np.uint64((starts[n] * n_sums + groups[n]) * n_cells + starts[n])
+        for row in range(size):
+            length = np.uint64(row) + one
+            for column in range(length):
+                all_weights[target + column] += weights[source + column]
+            source += length
+            target += np.uint64(n_sums * n_cells)
+        source, target = np.uint64(data_offsets[n] * n_realisations), np.uint64(first * n_realisations)
+        for item in range(np.uint64(max(size, 0) * n_realisations)):
+            all_data[target + item] += data[source + item]
+    # The upper triangles are copied from the lower, in blocks that stay in the cache.
+    for group in range(n_sums):
+        matrix = weight_sums[:, group]
+        for top in range(0, n_cells, 16):
+            for j in range(np.uint64(min(top + 16, n_cells))):
+                for i in range(max(np.uint64(top), j + one), np.uint64(min(top + 16, n_cells))):
+                    matrix[j, i] = matrix[i, j]

@@ -4,7 +4,7 @@ The closest pairs of the survey are contracted pairwise. They fill the sparse fi
 are at their worst, and show how large that error is.
 """
 
-import logging
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.estimator.data_window import add_weights
-from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, Estimator, SampleSums
+from lyapx.maths.bands import P1D_ROW
+from lyapx.maths.estimator.data_window import add_weights, window_scale
+from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, ForestEstimator, SampleSums
+from lyapx.maths.estimator.gradient import WholeSignal
+from lyapx.maths.estimator.local import checks
 from lyapx.maths.estimator.local import sample as sampling
-from lyapx.maths.estimator.local.fisher import Reference, measured_bands, shift_in_sigma
+from lyapx.maths.estimator.local.fisher import Reference, measured_bands
 from lyapx.maths.estimator.local.sums import CompactForests, LocalSums
 from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.pairs import Pairs
-from lyapx.maths.estimator.pairwise.correlator import Correlator, Forests
 from lyapx.maths.estimator.pairwise.subspace import FRAME_QUANTUM
 from lyapx.maths.estimator.pairwise.sums import PairwiseSums
-from lyapx.maths.estimator.signal import BandSignal
 from lyapx.maths.estimator.storage import Fetch, matrix_names
 from lyapx.maths.estimator.weighted_forests import WeightedForests
 from lyapx.maths.linalg import pseudo_inverse, reciprocal
-from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
@@ -36,12 +36,6 @@ from lyapx.maths.window import Window
 FOREST_COST = 5000
 # The costs of a close pair and of making a frame, in units of that of one forest's own Fisher matrix.
 CLOSE_PAIR_COST, FRAME_COST = 2.0, 7.0
-# An error of the bands, in σ rms, that deserves a warning.
-LARGEST_ERROR = 0.15
-# So does a band in which the sample stands for less than this fraction of the survey.
-LEAST_SAMPLED = 0.01
-
-log = logging.getLogger("lyapx")
 
 
 @dataclass(eq=False)
@@ -63,44 +57,30 @@ class LocalSampleSums(SampleSums):
     close_overlap: Array
 
 
-class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
+class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
     """Its tiles keep their sums by region."""
 
     @cached_property
     def close_pairs(self) -> Pairs:
         """The closest pairs of forests that both have their W."""
-        rows = self.catalogue.rows[self.storage.has_matrix[self.catalogue.rows]]
-        return self.catalogue.pair_finder(self.binning.theta_edges, rows).closest(sampling.CLOSE_PAIRS)
+        kept = self.catalogue.kept
+        finder = self.catalogue.pair_finder(
+            self.binning.theta_edges, among=kept[self.storage.has_matrix[kept]]
+        )
+        return finder.closest(sampling.CLOSE_PAIRS)
 
     @cached_property
     def drawn(self) -> Array:
-        """The rows of the random sample, from blue to red, so that every second one makes a like half."""
-        rows = self.catalogue.rows[self.catalogue.sample_weight[self.catalogue.rows] > 0]
-        if not len(rows):
+        """The forests of the random sample, from blue to red, so that every second one makes a like half."""
+        kept = self.catalogue.kept
+        drawn = kept[self.catalogue.sample_weight[kept] > 0]
+        if not len(drawn):
             raise LyapxError("too few forests are left for local weights: set accuracy.fisher = pairwise")
-        return rows[np.lexsort(self.catalogue.extent[rows].T[::-1])]
-
-    @cached_property
-    def correlator(self) -> Correlator:
-        return Correlator(
-            self.basis,
-            self.accuracy,
-            self.binning,
-            self.catalogue,
-            row_level=np.zeros(len(self.binning.theta_edges), int),
-        )
-
-    @cached_property
-    def _signals(self) -> list[BandSignal]:
-        grids = self.basis.grids
-        return [BandSignal(grids.bands, grids.grid.coarser(level.factor)) for level in grids.levels]
+        blue_end, red_end = self.catalogue.extent[drawn].T
+        return drawn[np.lexsort((red_end, blue_end))]
 
     def zeros(self, n_patches: int) -> LocalSums:
         return LocalSums.zeros(self.binning, self.storage.n_realisations, n_patches, self.n_by_region)
-
-    def patches(self, owners: Array) -> tuple[Array, Array]:
-        regions, patch = np.unique(self.regions.region[self._place(owners)], return_inverse=True)
-        return regions, patch
 
     def dependencies(self, owners: Array) -> list[Any]:
         close = self.close_pairs.where(np.isin(self.close_pairs.owner, owners))
@@ -110,224 +90,239 @@ class LocalEstimator(Estimator[LocalSums, LocalSampleSums]):
     def cost(self, owners: Array) -> float:
         return float(len(owners) * (FOREST_COST + len(self.neighbourhood(owners))))
 
+    # The sums of a tile.
+
     def sum_tile(self, owners: Array, fetch: Fetch) -> LocalSums:
         regions, patch = self.patches(owners)
         sums, pairs = self.zeros(len(regions)), self.finder.owned_by(owners)
         sums.count(self.binning, self.catalogue, owners, pairs)
         pairs = self._without_close(pairs)
 
-        member = np.zeros(len(self.storage.start), int)
-        member[owners] = member[pairs.partner] = 1
-        needed = np.flatnonzero(member)
-        member[needed] = np.arange(len(needed))
+        is_needed = np.zeros(len(self.catalogue), bool)
+        is_needed[owners] = True
+        is_needed[pairs.partner] = True
+        needed = np.flatnonzero(is_needed)
         values, trace, noise_bias = fetch([("compact", needed), ("trace", owners), ("noise_bias", owners)])
         forests = CompactForests(self.storage, needed, values)
 
-        # Row 0 is ½ (uᵗ S_α u − Tr W S_α), and each forest's overlap with itself.
-        for index in range(len(regions)):
-            alone = member[owners[patch == index]]
-            gradient, overlap = self._products(forests, 0, alone, alone)
-            sums.add_products(0, index, gradient / 2, overlap)
+        # P1D's gradient is ½ (uᵗ S_α u − Tr W S_α), the terms of Eq. (22) with I = J.
+        for number in range(len(regions)):
+            alone = owners[patch == number]
+            gradient = self._gradient(forests, P1D_ROW, owner=alone, partner=alone)
+            sums.add_products(P1D_ROW, number, gradient / 2, forests.overlap(alone, alone))
         sums.subtract_from_p1d(self.binning, trace + noise_bias, patch)
-        sums.trace += trace.sum(axis=0) * self.binning.measured[0].reshape(sums.trace.shape)
+        sums.trace += self.binning.only_measured(P1D_ROW, trace.sum(axis=0))
 
-        n_rows = len(self.binning.theta_edges)
+        # The pairs go by patch and row. NumPy sorts small integers in linear time.
+        n_rows = self.binning.n_rows
         pairs_owned = np.diff(np.searchsorted(pairs.owner, owners), append=len(pairs.row))
         group = np.repeat(patch, pairs_owned) * n_rows + pairs.row
-        # NumPy sorts small integers in linear time.
         order = np.argsort(group.astype(np.min_scalar_type(len(regions) * n_rows)), kind="stable")
-        owner, partner = member[pairs.owner[order]], member[pairs.partner[order]]
-        edges = np.r_[0, np.cumsum(np.bincount(group))]
-        for number, (first, last) in enumerate(pairwise(edges)):
-            if first < last:
-                index, row = divmod(number, n_rows)
-                products = self._products(forests, row, owner[first:last], partner[first:last])
-                sums.add_products(row, index, *products)
+        for number, (first, last) in enumerate(pairwise(np.r_[0, np.cumsum(np.bincount(group))])):
+            if first == last:
+                continue
+            patch_number, row = divmod(number, n_rows)
+            owner, partner = pairs.owner[order[first:last]], pairs.partner[order[first:last]]
+            gradient = self._gradient(forests, row, owner=owner, partner=partner)
+            sums.add_products(row, patch_number, gradient, forests.overlap(owner, partner))
         return sums
 
-    def _products(
-        self, forests: CompactForests, row: int, owner: Array, partner: Array
-    ) -> tuple[Array, Array]:
-        """The gradient and the overlap of pairs of members, in one row."""
+    def _gradient(self, forests: CompactForests, row: int, *, owner: Array, partner: Array) -> Array:
         level, n_k = self._row_level[row], self.binning.n_bands[row]
-        return forests.gradient(level, self._signals[level], n_k, owner, partner), forests.overlap(
-            owner, partner
-        )
+        return forests.gradient(self._signal, owner, partner, level=level, n_k=n_k)
+
+    @cached_property
+    def _signal(self) -> WholeSignal:
+        return WholeSignal(self.basis.grids)
 
     @cached_property
     def _row_level(self) -> Array:
-        # The noise in P1D cancels only if uᵗ S_α u is on the grid of Tr W S_α.
-        return np.r_[0, self.binning.levels(self.basis.grids)[1:]]
+        levels = self.binning.levels(self.basis.grids)
+        # The noise in P1D cancels only if uᵗ S_α u is on the grid of Tr W S_α, the finest.
+        levels[P1D_ROW] = 0
+        return levels
 
     def _without_close(self, pairs: Pairs) -> Pairs:
         close, kept = self.close_pairs, np.ones(len(pairs.row), bool)
-        first, last = (np.searchsorted(pairs.owner, close.owner, side) for side in ("left", "right"))
+        first = np.searchsorted(pairs.owner, close.owner, side="left")
+        last = np.searchsorted(pairs.owner, close.owner, side="right")
         for start, stop, partner in zip(first, last, close.partner, strict=True):
             kept[start:stop] &= pairs.partner[start:stop] != partner
         return pairs if kept.all() else pairs.where(kept)
 
+    # The sums of the sample.
+
     def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> LocalSampleSums:
-        bands, n_rows = self.basis.bands, len(self.binning.theta_edges)
+        bands, n_cells = self.basis.bands, self.basis.grids.grid.size
         sums = LocalSampleSums(
-            weight=np.zeros((self.basis.grids.grid.size,) * 2),
+            weight=np.zeros((n_cells, n_cells)),
             local_weight=np.zeros((self.storage.segments.count, len(bands.k_par))),
             own_fisher=np.zeros((2, bands.size, bands.size)),
             own_overlap=np.zeros((2, 3, *bands.shape)),
             close=PairwiseSums.zeros(
                 self.binning, self.storage.n_realisations, len(self.regions.centres), self.n_by_region
             ),
-            close_overlap=np.zeros((n_rows, 3, *bands.shape)),
+            close_overlap=np.zeros((self.binning.n_rows, 3, *bands.shape)),
         )
-        for rows in self._sample_batches(part, n_parts):
-            self.correlator.move_on(self.storage.start[rows].min())
-            drawn = rows[self.catalogue.sample_weight[rows] > 0]
-            pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, rows))
-            needed = np.union1d(rows, pairs.partner)
-            *matrices, values = fetch([(name, needed) for name in (*matrix_names(0), "compact")])
-            forests = Forests(needed, WeightedForests(*self.storage.cells(0, needed), *matrices))
+        for batch in self._sample_batches(part, n_parts):
+            self.correlator.move_on(self.storage.start[batch].min())
+            pairs = self.close_pairs.where(np.isin(self.close_pairs.owner, batch))
+            needed = np.union1d(batch, pairs.partner)
+            weights, data, values = fetch([(name, needed) for name in (*matrix_names(0), "compact")])
+            forests = self.storage.unpacked(0, needed, weights=weights, data=data)
             compact = CompactForests(self.storage, needed, values)
-            self._add_drawn(sums, drawn, forests, compact)
+            self._add_drawn(sums, batch[self.catalogue.sample_weight[batch] > 0], forests, compact)
             self._add_close(sums, pairs, forests, compact)
         return sums
 
     def _sample_batches(self, part: int, n_parts: int) -> list[Array]:
-        """One part of the drawn forests and of the owners of close pairs, as the sorted rows of each batch.
+        """One part of the drawn forests and of the owners of close pairs, as sorted batches.
 
         Ranks wait for one another at each fetch, so all batches cost the same. A part is one run in redshift,
         and so needs few frames.
         """
-        rows = np.union1d(self.drawn, self.close_pairs.owner)
-        rows = rows[np.argsort(self.storage.start[rows], kind="stable")]
-        is_drawn, is_owner = self.catalogue.sample_weight[rows] > 0, np.isin(rows, self.close_pairs.owner)
-        area = (self.storage.size[rows] / np.median(self.storage.size[rows])) ** 2
-        costs = area * (np.where(is_drawn, 1, 0) + np.where(is_owner, CLOSE_PAIR_COST, 0))
-        frames = self.catalogue.extent[rows] // FRAME_QUANTUM
-        for users in (np.arange(len(rows)), np.flatnonzero(is_owner)):
-            costs[users[np.unique(frames[users], axis=0, return_index=True)[1]]] += FRAME_COST
-        n_rounds = -(-len(rows) // (n_parts * SAMPLE_BATCH))
+        forests = np.union1d(self.drawn, self.close_pairs.owner)
+        forests = forests[np.argsort(self.storage.start[forests], kind="stable")]
+        is_drawn = self.catalogue.sample_weight[forests] > 0
+        is_owner = np.isin(forests, self.close_pairs.owner)
+        matrix_size = (self.storage.size[forests] / np.median(self.storage.size[forests])) ** 2
+        costs = matrix_size * (np.where(is_drawn, 1, 0) + np.where(is_owner, CLOSE_PAIR_COST, 0))
+        # The first user of a frame pays for its own functions, and the first owner for its partners'.
+        frames = self.catalogue.extent[forests] // FRAME_QUANTUM
+        for users in (np.arange(len(forests)), np.flatnonzero(is_owner)):
+            _, first_users = np.unique(frames[users], axis=0, return_index=True)
+            costs[users[first_users]] += FRAME_COST
+        n_rounds = math.ceil(len(forests) / (n_parts * SAMPLE_BATCH))
         batch = ((np.cumsum(costs) - costs / 2) / costs.sum() * n_parts * n_rounds).astype(int)
-        return [np.sort(rows[batch == number]) for number in np.unique(batch[batch // n_rounds == part])]
+        return [np.sort(forests[batch == number]) for number in np.unique(batch[batch // n_rounds == part])]
 
     def _add_drawn(
-        self, sums: LocalSampleSums, rows: Array, forests: Forests, compact: CompactForests
+        self, sums: LocalSampleSums, drawn: Array, forests: WeightedForests, compact: CompactForests
     ) -> None:
-        if not len(rows):
+        if not len(drawn):
             return
-        members, factors = np.searchsorted(forests.rows, rows), np.zeros(len(forests.rows))
-        factors[members] = self.catalogue.sample_weight[rows]
-        add_weights(sums.weight, forests.spectra, factors)
-        halves = np.isin(forests.rows, self.drawn[1::2]).astype(int)
-        for member in members[np.argsort(self.storage.start[rows], kind="stable")]:
-            weights = compact.weights(members=np.array([member]), slots=np.zeros(1, int))
-            fisher = self.correlator.own_fisher(forests, member).reshape(sums.own_fisher.shape[1:])
-            sums.local_weight += factors[member] * weights[0]
-            sums.own_fisher[halves[member]] += factors[member] * fisher
-            sums.own_overlap[halves[member]] += factors[member] * self.storage.segments.overlap(
-                weights, weights
-            )
+        sample_weight = self.catalogue.sample_weight
+        add_weights(
+            sums.weight, forests, np.where(np.isin(forests.indices, drawn), sample_weight[forests.indices], 0)
+        )
+        drawn = drawn[np.argsort(self.storage.start[drawn], kind="stable")]
+        halves = np.where(np.isin(drawn, self.drawn[1::2]), 1, 0)
+        for forest, half, factor in zip(drawn, halves, sample_weight[drawn], strict=True):
+            weights = compact.weights(np.array([forest]), groups=np.zeros(1, int))
+            sums.local_weight += factor * weights[0]
+            sums.own_fisher[half] += factor * self.correlator.own_fisher(forests, forest)
+            sums.own_overlap[half] += factor * self.storage.segments.overlap(weights, weights)
 
     def _add_close(
-        self, sums: LocalSampleSums, pairs: Pairs, forests: Forests, compact: CompactForests
+        self, sums: LocalSampleSums, pairs: Pairs, forests: WeightedForests, compact: CompactForests
     ) -> None:
-        rows = forests.rows
-        sums.close.count(self.binning, self.catalogue, rows[:0], pairs)
-        regions, reach = self.regions.region[self._place(rows)], self.correlator.partner_reach(rows, pairs)
-        self.correlator.add(sums.close, forests, regions, pairs, reach, {0: forests}, with_self=False)
+        sums.close.count(self.binning, self.catalogue, alone=np.zeros(0, int), pairs=pairs)
+        self.correlator.add(
+            sums.close,
+            forests,
+            pairs,
+            patches=self.regions.region[self.place_among_kept(forests.indices)],
+            reach=self.correlator.partner_reach(forests.indices, pairs),
+            partners={0: forests},
+            with_self=False,
+        )
         for row in np.unique(pairs.row):
-            in_row, n_k = pairs.where(pairs.row == row), self.binning.n_bands[row]
-            overlap = compact.overlap(rows.searchsorted(in_row.owner), rows.searchsorted(in_row.partner))
-            sums.close_overlap[row, :, :, :n_k] += overlap[:, :, :n_k]
+            in_row = pairs.where(pairs.row == row)
+            sums.close_overlap[row] += self.binning.only_measured(
+                row, compact.overlap(in_row.owner, in_row.partner)
+            )
+
+    # From the sums to the Fisher matrix.
 
     def derivatives(
         self, total: LocalSums, sample: LocalSampleSums, window: Window, signal: P3D | None
     ) -> Derivatives:
-        segments = self.storage.segments
-        even = Reference.even(self.basis.grids, segments)
-        # The window's Fisher matrix is that of Σ W with itself, after its largest element was made 1.
-        mean_weight = sample.local_weight / np.abs(sample.weight).max()
-        of_pairs = Reference.of(window.fisher, segments.overlap(mean_weight[None], mean_weight[None]), even)
-        of_forests = Reference.of(sample.own_fisher.sum(axis=0), sample.own_overlap.sum(axis=0), even)
+        of_pairs = self._pair_reference(sample, window)
+        of_forests = Reference.of(sample.own_fisher.sum(axis=0), sample.own_overlap.sum(axis=0), self._even)
+        coverage = total.coverage - sample.close.coverage
+        local = np.array(
+            [
+                self._fisher(
+                    of_forests if row == P1D_ROW else of_pairs, total.overlap[row], coverage[row], sample
+                )
+                for row in range(self.binning.n_rows)
+            ]
+        )
+        spread = total.overlap[:, SPREAD]
+        diagonal = np.einsum("taa->ta", local).reshape(spread.shape)
+        is_local = diagonal > 0
+        close_fisher, close_gradient, close_region_gradient = sample.close.completed(
+            self.binning, self.accuracy
+        )
+        is_close = (sample.close.coverage > 0)[:, :, None]
 
-        local = np.zeros((len(total.overlap), self.basis.bands.size, self.basis.bands.size))
-        coverage, typical = total.coverage - sample.close.coverage, self._typical_overlap(sample)
-        for row, overlap in enumerate(total.overlap):
-            measured = measured_bands(overlap, coverage[row], typical)
-            reference = of_pairs if row else of_forests
-            local[row] = reference.rescaled(overlap) * np.outer(measured, measured)
-        diagonal = np.einsum("taa->ta", local).reshape(total.overlap[:, SPREAD].shape)
+        error = self._pair_errors(close_fisher, sample, of_pairs, signal)
+        error[P1D_ROW] = self._p1d_error(local[P1D_ROW], total, sample)
+        checks.report_errors(error)
+        checks.warn_of_missed_nodes(
+            self.basis.bands,
+            sampled=sample.own_overlap[:, SPREAD].sum(axis=0),
+            whole=spread[P1D_ROW],
+            is_measured=is_local[P1D_ROW],
+        )
+
+        def both(of_local: Array, of_close: Array) -> Array:
+            return np.where(is_local, of_local, 0.0) + np.where(is_close, of_close, 0.0)
+
         # The regions share the diagonal as they share the spread overlap.
-        information = total.patch_information * diagonal * reciprocal(total.overlap[:, SPREAD])
-
-        exact, close_gradient, close_region_gradient = sample.close.completed(self.binning, self.accuracy)
-        is_local, is_close = diagonal > 0, (sample.close.coverage > 0)[:, :, None]
-        error = self._pair_errors(exact, sample, of_pairs, signal)
-        error[0] = self._p1d_error(local[0], total, sample, even)
-        _report(error)
-        self._check_reach(total, sample, is_local[0])
+        information = total.patch_information * diagonal * reciprocal(spread)
         return Derivatives(
-            fisher=local + exact,
-            gradient=total.gradient * is_local + close_gradient * is_close,
-            region_gradient=total.patch_gradient * is_local + close_region_gradient * is_close,
-            region_information=information + sample.close.patch_information * is_close,
+            fisher=local + close_fisher,
+            gradient=both(total.gradient, close_gradient),
+            region_gradient=both(total.patch_gradient, close_region_gradient),
+            region_information=both(information, sample.close.patch_information),
             method="local",
             error=error,
         )
 
-    def _check_reach(self, total: LocalSums, sample: LocalSampleSums, is_measured: Array) -> None:
-        """Warn of z nodes that the sample misses. Its two halves agree there, however wrong."""
-        sampled, whole = sample.own_overlap[:, SPREAD].sum(axis=0), total.overlap[0, SPREAD]
-        is_missed = np.any(is_measured & (sampled < LEAST_SAMPLED * whole), axis=1)
-        if is_missed.any():
-            log.warning(
-                "the sample of whole weight matrices has next to no forest at z = %s, so the bands there "
-                "may be off by 1σ. Leave those nodes out, or set accuracy.fisher = pairwise",
-                ", ".join(f"{z:.3g}" for z in self.basis.bands.z[is_missed]),
-            )
+    @cached_property
+    def _even(self) -> Reference:
+        return Reference.even(self.basis.grids, self.storage.segments)
 
-    def _typical_overlap(self, sample: LocalSampleSums) -> Array:
-        """(3, N_z, N_k) the overlap of two average forests."""
-        mean = sample.local_weight[None] / self.catalogue.sample_weight[self.drawn].sum()
-        return self.storage.segments.overlap(mean, mean)
+    def _pair_reference(self, sample: LocalSampleSums, window: Window) -> Reference:
+        """The window's Fisher matrix is that of W̄ with itself, so it serves as F̄."""
+        mean_weight = sample.local_weight[None] / window_scale(sample.weight)
+        return Reference.of(
+            window.fisher, self.storage.segments.overlap(mean_weight, mean_weight), self._even
+        )
+
+    def _fisher(
+        self, reference: Reference, overlap: Array, coverage: Array, sample: LocalSampleSums
+    ) -> Array:
+        """(P, P) of one row, from its overlap (3, N_z, N_k) and its pairs (N_z,) under each hat."""
+        average_forest = sample.local_weight[None] / self.catalogue.sample_weight[self.drawn].sum()
+        typical_overlap = self.storage.segments.overlap(average_forest, average_forest)
+        measured = measured_bands(overlap, coverage, typical_overlap)
+        return np.where(np.outer(measured, measured), reference.rescaled(overlap), 0.0)
 
     def _pair_errors(
         self, exact: Array, sample: LocalSampleSums, reference: Reference, signal: P3D | None
     ) -> Array:
         """(T,) what local weights would do to the signal in the closest pairs, in σ. NaN in other rows."""
-        bands, pairs, errors = self.basis.bands, self.close_pairs, np.full(len(exact), np.nan)
+        pairs, errors = self.close_pairs, np.full(len(exact), np.nan)
         if signal is None:
             return errors
-        p3d = signal(bands.z[:, None, None], k_perp_grid(), bands.k_par[:, None]).reshape(bands.size, -1)
         for row in np.unique(pairs.row):
-            power = p3d @ hankel_matrix(k_perp_grid(), pairs.theta[pairs.row == row].mean(keepdims=True))[0]
-            measured = measured_bands(
-                sample.close_overlap[row], sample.close.coverage[row], self._typical_overlap(sample)
+            power = checks.power_on_nodes(
+                signal, self.basis.bands, theta=pairs.theta[pairs.row == row].mean()
             )
-            local = reference.rescaled(sample.close_overlap[row]) * np.outer(measured, measured)
-            errors[row] = shift_in_sigma(local, exact[row], power)
+            local = self._fisher(reference, sample.close_overlap[row], sample.close.coverage[row], sample)
+            errors[row] = checks.shift_in_sigma(local, exact[row], power)
         return errors
 
-    def _p1d_error(self, fisher: Array, total: LocalSums, sample: LocalSampleSums, even: Reference) -> float:
+    def _p1d_error(self, fisher: Array, total: LocalSums, sample: LocalSampleSums) -> float:
         """The error of the measured P1D in σ that comes of sampling: half the change between two halves."""
-        if np.all(self.catalogue.sample_weight[self.catalogue.rows] == 1):
+        if np.all(self.catalogue.sample_weight[self.catalogue.kept] == 1):
             return 0.0
         first, second = (
-            Reference.of(own_fisher, overlap, even).rescaled(total.overlap[0])
+            Reference.of(own_fisher, overlap, self._even).rescaled(total.overlap[P1D_ROW])
             for own_fisher, overlap in zip(sample.own_fisher, sample.own_overlap, strict=True)
         )
-        excess = pseudo_inverse(fisher)[0] @ total.gradient[0, 0].ravel()
-        return shift_in_sigma(fisher, fisher + (first - second) / 2, excess)
-
-
-def _report(error: Array) -> None:
-    """Log the errors (T,) in σ that the run found in its own Fisher matrix."""
-    worst = {"P1D": error[0], "Px": np.fmax.reduce(error[1:], initial=np.nan)}
-    worst = {name: value for name, value in worst.items() if np.isfinite(value)}
-    found = " and ".join(f"{name} by {value:.3f}σ" for name, value in worst.items())
-    if max(worst.values(), default=0) > LARGEST_ERROR:
-        log.warning(
-            "local weights move the bands of %s (rms). Set accuracy.fisher = pairwise to avoid that. "
-            "For P1D, a weights.p1d nearer to the data lowers it too",
-            found,
-        )
-    elif worst:
-        log.info("correlate: local weights move the bands of %s (rms)", found)
+        inverse, _ = pseudo_inverse(fisher)
+        excess_power = inverse @ total.gradient[0, P1D_ROW].ravel()
+        return checks.shift_in_sigma(fisher, fisher + (first - second) / 2, excess_power)

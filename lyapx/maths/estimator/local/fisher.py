@@ -1,4 +1,4 @@
-"""From the overlap of local weights to a Fisher matrix.
+"""From the overlap of local weights to the Fisher matrix, which stands in for the paper's Eq. (23).
 
 Pairs differ in how much weight they have at each (v, k∥), which the overlap A sums exactly. The coupling of
 bands by edges, masks and the continuum is the same for all, on average. So one exact Fisher matrix F̄, whose
@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter1d
 from lyapx.maths.bands import hats, padded_nodes
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.weights import NEXT_NODE, SAME_NODE, SPREAD, Segments
-from lyapx.maths.linalg import pseudo_inverse, reciprocal
+from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
 
 # The share of an endless, even forest in every reference. It stands in where the sample has no weight.
@@ -45,13 +45,12 @@ class Reference:
         # they would give huge eigenvalues, and spoil the other nodes. So all z nodes share one scale.
         n_z, n_k = overlap.shape[1:]
         scale = np.tile(np.sqrt(np.diag(fisher).reshape(n_z, n_k).max(axis=0, initial=0)), n_z)
-        values, vectors = np.linalg.eigh(
-            (fisher + fisher.T) / 2 * np.outer(reciprocal(scale), reciprocal(scale))
-        )
+        scaled = (fisher + fisher.T) / 2 * np.outer(reciprocal(scale), reciprocal(scale))
+        values, vectors = np.linalg.eigh(scaled)
         vectors *= scale[:, None]
         positive = (vectors * np.maximum(values, 0)) @ vectors.T
         share = STAND_IN_SHARE * (overlap.max() or 1.0) / even.overlap.max()
-        return cls(positive + share * even.fisher, overlap + share * even.overlap)
+        return cls(fisher=positive + share * even.fisher, overlap=overlap + share * even.overlap)
 
     @classmethod
     def even(cls, grids: VelocityGrids, segments: Segments) -> "Reference":
@@ -67,7 +66,7 @@ class Reference:
         return cls(np.kron(_matrices(overlap)[0], along_k) / (segments.width * grids.grid.step), overlap)
 
     def rescaled(self, overlap: Array) -> Array:
-        """(P, P) in (s/km)², the Fisher matrix of pairs with this overlap (3, N_z, N_k)."""
+        """F = T F̄ Tᵗ (P, P) in (s/km)², for pairs with this overlap (3, N_z, N_k)."""
         _, n_z, n_k = overlap.shape
         # With B = L Lᵗ, T = L (L⁻¹ A L⁻ᵗ)^½ L⁻¹.
         root = np.linalg.cholesky(_matrices(self.overlap))
@@ -78,6 +77,7 @@ class Reference:
         by_band = np.einsum("kab,kl->akbl", transform, np.eye(n_k)).reshape(n_z * n_k, -1)
         fisher = by_band @ self.fisher @ by_band.T
 
+        # The guard for grazed bands.
         expected = np.diag(self.fisher) * (overlap[SPREAD] / self.overlap[SPREAD]).ravel()
         missing = np.sqrt(np.maximum(LOWEST_DIAGONAL * expected - np.diag(fisher), 0))
         along_k = np.eye(n_k) + NEIGHBOUR_CORRELATION * (np.eye(n_k, k=1) + np.eye(n_k, k=-1))
@@ -99,10 +99,3 @@ def measured_bands(overlap: Array, coverage: Array, typical_overlap: Array) -> A
     is_informative = overlap[SPREAD] > LEAST_INFORMATION * typical_overlap[SPREAD].max(axis=0)
     is_informative &= overlap[SAME_NODE] >= LEAST_SHARE * maximum_filter1d(overlap[SAME_NODE], 3, axis=0)
     return (is_informative & (coverage > 0)[:, None]).ravel()
-
-
-def shift_in_sigma(fisher: Array, true_fisher: Array, power: Array) -> float:
-    """The rms error of the bands, in σ, if `fisher` is used for `true_fisher` (P, P) on a power (P,)."""
-    inverse, measured = pseudo_inverse(fisher)
-    shift = inverse @ (true_fisher - fisher) @ power * reciprocal(np.sqrt(np.diag(inverse)))
-    return float(np.sqrt(np.mean(shift[measured] ** 2))) if measured.any() else np.nan

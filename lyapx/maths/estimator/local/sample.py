@@ -1,10 +1,10 @@
 """The few forests that keep their whole W: a random sample of the survey, and its closest pairs."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lyapx.maths.bands import Bands, hats
+from lyapx.maths.estimator.accuracy import Accuracy
+from lyapx.maths.estimator.catalogue import ForestList, Sample
 from lyapx.maths.estimator.pairs import PairFinder
 from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.theory.p1d import P1D
@@ -19,36 +19,16 @@ WIDEST_ANGLE = 0.25
 EVEN_SHARE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """What is known of n forests before they are weighted.
-
-    Attributes:
-        vectors, quasar, plates: As in the Catalogue.
-        extent: (n, 2) the first and last usable pixel, in km/s.
-        noise_power: (n,) roughly, the noise variance times the pixel's width, in km/s.
-        digest: (n,) 64-bit hashes of the forests, which serve as their random numbers.
-    """
-
-    vectors: Array
-    quasar: Array
-    plates: Array
-    extent: Array
-    noise_power: Array
-    digest: Array
-
-
-def draw_sample(forests: Candidates, bands: Bands, p1d: P1D, *, is_local: bool) -> tuple[Array, Array]:
-    """Each (n,): 1 / chance for the forests that are drawn and 0 for the rest, and which keep their W.
+def draw_sample(forests: ForestList, bands: Bands, p1d: P1D, accuracy: Accuracy) -> Sample:
+    """Choose the way to the Fisher matrix, and the forests that keep their W.
 
     A forest's luck depends on that forest alone, so no order, tiling or number of ranks changes the sample.
-    Without local weights there is none, and all keep their W.
     """
-    n = len(forests.digest)
-    if not is_local:
-        return np.zeros(n), np.ones(n, bool)
-    share = _information_share(forests, bands, p1d)
-    chance = _chances(EVEN_SHARE / n + (1 - EVEN_SHARE) * share, max(SMALLEST_SAMPLE, SAMPLE_FRACTION * n))
+    n = len(forests)
+    if not accuracy.uses_local_weights(n):
+        return Sample(is_local=False, weight=np.zeros(n), has_matrix=np.ones(n, bool))
+    share = EVEN_SHARE / n + (1 - EVEN_SHARE) * _information_share(forests, bands, p1d)
+    chance = _chances(share, size=max(SMALLEST_SAMPLE, SAMPLE_FRACTION * n))
     is_drawn = forests.digest.astype(float) / 2.0**64 <= chance
     finder = PairFinder(
         vectors=forests.vectors,
@@ -56,14 +36,16 @@ def draw_sample(forests: Candidates, bands: Bands, p1d: P1D, *, is_local: bool) 
         quasar=forests.quasar,
         plates=forests.plates,
         theta_edges=np.array([0, WIDEST_ANGLE]),
-        rows=np.arange(n),
+        among=np.arange(n),
     )
-    close, keeps_matrix = finder.closest(CLOSE_PAIRS), is_drawn.copy()
-    keeps_matrix[close.owner] = keeps_matrix[close.partner] = True
-    return np.where(is_drawn, 1 / chance, 0), keeps_matrix
+    close = finder.closest(CLOSE_PAIRS)
+    has_matrix = is_drawn.copy()
+    has_matrix[close.owner] = True
+    has_matrix[close.partner] = True
+    return Sample(is_local=True, weight=np.where(is_drawn, 1 / chance, 0), has_matrix=has_matrix)
 
 
-def _information_share(forests: Candidates, bands: Bands, p1d: P1D) -> Array:
+def _information_share(forests: ForestList, bands: Bands, p1d: P1D) -> Array:
     """(n,) each forest's rough share of the information on P1D, averaged over the z nodes and three k∥.
 
     The few forests that reach the highest z, and the quiet ones that see the highest k∥, get large shares.

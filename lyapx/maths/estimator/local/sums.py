@@ -1,24 +1,20 @@
-"""Sums over pairs that need only u and the local weights.
-
-In each row, the gradient is Σ_ac S_α[a, c] G[a, c] with G = Σ_I u_I U_Iᵗ, where U_I = Σ_J u_J is the sum over
-the partners of forest I. One matrix product gives G for many forests, and the whole S_α meets it once.
-"""
+"""Sums over pairs that need only u and the local weights: the gradient and the overlap."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from lyapx.compiling import compiled
 from lyapx.maths.estimator.binning import Binning
-from lyapx.maths.estimator.kernels import add_runs
+from lyapx.maths.estimator.gradient import WholeSignal
 from lyapx.maths.estimator.local.weights import SPREAD
-from lyapx.maths.estimator.signal import BandSignal
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.sums import Sums
 from lyapx.maths.estimator.weighted_forests import offsets
 from lyapx.maths.units import Array
 
-# The index of the local weights among the parts of a compact record.
+# The parts of a compact record are u on each level, and last the local weights.
 WEIGHTS = -1
 
 
@@ -31,7 +27,7 @@ class LocalSums(Sums):
     @classmethod
     def zeros(cls, binning: Binning, n_realisations: int, n_patches: int, n_by_patch: int = 1) -> Self:
         arrays = cls.zero_arrays(binning, n_realisations, n_patches, n_by_patch)
-        return cls(**arrays, overlap=np.zeros((len(binning.theta_edges), 3, *binning.bands.shape)))
+        return cls(**arrays, overlap=np.zeros((binning.n_rows, 3, *binning.bands.shape)))
 
     def add_products(self, row: int, patch: int, gradient: Array, overlap: Array) -> None:
         """Add a gradient (realisations, N_z, n_k) and an overlap (3, N_z, N_k) to one row."""
@@ -43,46 +39,70 @@ class LocalSums(Sums):
 
 
 class CompactForests:
-    """The records of the sorted catalogue `rows`. A member is a place in that list."""
+    """u and the local weights of some forests, from the array "compact" of their sorted `indices`.
 
-    def __init__(self, storage: Storage, rows: Array, values: Array) -> None:
-        self.storage, self.rows, self._values = storage, rows, values
-        self._places, self._lengths = storage.compact_parts(rows)
-        self._sources = offsets(self._lengths.T.ravel())[:-1].reshape(len(rows), -1).T
+    The methods take pairs as two arrays of indices, and sum each owner's partners before they multiply.
+    """
 
-    def span(self, part: int, members: Array) -> slice:
-        """The numbers of a part's whole grid that the members cover."""
-        places = self._places[part][members]
-        return slice(int(places.min()), int((places + self._lengths[part][members]).max()))
+    def __init__(self, storage: Storage, indices: Array, values: Array) -> None:
+        self.storage, self._values = storage, values
+        # A table is faster than a search, for the millions of pairs of a tile.
+        self._place = np.zeros(len(storage.start), int)
+        self._place[indices] = np.arange(len(indices))
+        # Each is (parts, forests): where a part starts on its grid, its length, and its place in `values`.
+        self._starts, self._lengths = storage.compact_parts(indices)
+        self._sources = offsets(self._lengths.T.ravel())[:-1].reshape(len(indices), -1).T
 
-    def summed(self, part: int, members: Array, slots: Array, span: slice) -> Array:
-        """(slots, span) the sum of the members in each slot. What lies outside the span is left out."""
-        places = self._places[part][members]
-        first = np.maximum(places, span.start)
-        lengths = np.minimum(places + self._lengths[part][members], span.stop) - first
-        sources = self._sources[part][members] + first - places
-        total = np.zeros((slots.max() + 1, span.stop - span.start), self._values.dtype)
-        add_runs(total, slots, first - span.start, lengths, self._values, sources)
-        return total
-
-    def gradient(self, level: int, signal: BandSignal, n_k: int, owner: Array, partner: Array) -> Array:
-        """(realisations, N_z, n_k) Σ u_Iᵗ S_α u_J over pairs of members, with S_α on a level of the grid."""
-        owners, slots = np.unique(owner, return_inverse=True)
-        own_span, partner_span = self.span(level, owners), self.span(level, partner)
-        own = self.summed(level, owners, np.arange(len(owners)), own_span)
-        partners = self.summed(level, partner, slots, partner_span)
-        count = self.storage.n_realisations
-        rows, columns = (slice(span.start // count, span.stop // count) for span in (own_span, partner_span))
-        outer_products = (own[:, index::count].T @ partners[:, index::count] for index in range(count))
-        return np.array([signal.inner_products(n_k, rows, columns, matrix) for matrix in outer_products])
+    def gradient(self, signal: WholeSignal, owner: Array, partner: Array, *, level: int, n_k: int) -> Array:
+        """(realisations, N_z, n_k) Σ u_Iᵗ S_α u_J, the first term of Eq. (22), on a level of the grid."""
+        owners, groups = np.unique(owner, return_inverse=True)
+        own_cells, own = self.data(level, owners, groups=np.arange(len(owners)))
+        partner_cells, partners = self.data(level, partner, groups=groups)
+        return signal.pair_gradient(
+            level=level, n_k=n_k, own=own, own_cells=own_cells, partners=partners, partner_cells=partner_cells
+        )
 
     def overlap(self, owner: Array, partner: Array) -> Array:
-        """(3, N_z, N_k) the overlap of pairs of members, and after it their spread overlap."""
-        owners, slots = np.unique(owner, return_inverse=True)
-        own, partners = self.weights(owners, np.arange(len(owners))), self.weights(partner, slots)
-        return self.storage.segments.overlap(own, partners)
+        """(3, N_z, N_k) the sum of `Segments.overlap` over the pairs."""
+        owners, groups = np.unique(owner, return_inverse=True)
+        own = self.weights(owners, groups=np.arange(len(owners)))
+        return self.storage.segments.overlap(own, self.weights(partner, groups=groups))
 
-    def weights(self, members: Array, slots: Array) -> Array:
-        """(slots, segments, N_k) the sum of the members' local weights in each slot."""
-        shape = self.storage.segments.count, len(self.storage.grids.bands.k_par)
-        return self.summed(WEIGHTS, members, slots, slice(0, shape[0] * shape[1])).reshape(-1, *shape)
+    def data(self, level: int, forests: Array, *, groups: Array) -> tuple[slice, Array]:
+        """The cells of a level that the forests cover, and Σ u (groups, cells, R) over each group."""
+        places, n_realisations = self._place[forests], self.storage.n_realisations
+        starts = self._starts[level][places]
+        span = slice(int(starts.min()), int((starts + self._lengths[level][places]).max()))
+        total = self._summed(level, places, groups, span)
+        cells = slice(span.start // n_realisations, span.stop // n_realisations)
+        return cells, total.reshape(len(total), -1, n_realisations)
+
+    def weights(self, forests: Array, *, groups: Array) -> Array:
+        """(groups, segments, N_k) Σ w over each group of forests."""
+        n_segments, n_k = self.storage.segments.count, len(self.storage.grids.bands.k_par)
+        total = self._summed(WEIGHTS, self._place[forests], groups, slice(0, n_segments * n_k))
+        return total.reshape(-1, n_segments, n_k)
+
+    def _summed(self, part: int, places: Array, groups: Array, span: slice) -> Array:
+        """(groups, span) the sum of one part over each group. The span must hold every forest."""
+        total = np.zeros((groups.max() + 1, span.stop - span.start), self._values.dtype)
+        _add_runs(
+            total,
+            groups=groups,
+            places=self._starts[part][places] - span.start,
+            lengths=self._lengths[part][places],
+            values=self._values,
+            sources=self._sources[part][places],
+        )
+        return total
+
+
+@compiled
+def _add_runs(
+    total: Array, groups: Array, places: Array, lengths: Array, values: Array, sources: Array
+) -> None:
+    """total[groups[n], places[n] + i] += values[sources[n] + i], for i below lengths[n]."""
+    for n in range(len(groups)):
+        target, place, source = total[groups[n]], np.uint64(places[n]), np.uint64(sources[n])
+        for i in range(np.uint64(max(lengths[n], 0))):
+            target[place + i] += values[source + i]

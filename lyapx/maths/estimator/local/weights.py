@@ -1,10 +1,12 @@
 """How much weight a forest has at each (v, k∥): a small table that stands in for its matrix W."""
 
+import math
+
 import numpy as np
 
+from lyapx.compiling import compiled
 from lyapx.maths.bands import hats
 from lyapx.maths.estimator.grids import VelocityGrids
-from lyapx.maths.estimator.kernels import sum_by_segment_and_lag
 from lyapx.maths.estimator.signal import band_correlations
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
@@ -31,7 +33,7 @@ class Segments:
         grid, bands = grids.grid, grids.bands
         length = min(SEGMENT_LENGTH, np.diff(bands.velocity).min() / SEGMENTS_UNDER_A_HAT)
         self.width = max(1, round(length / grid.step))
-        self.count = GROUP * -(-grid.size // (GROUP * self.width))
+        self.count = GROUP * math.ceil(grid.size / (GROUP * self.width))
         midpoints = grid.origin + grid.step / 2 * np.arange(2 * self.width * self.count)
         hat = hats(bands.velocity, midpoints.reshape(self.count, -1))
         next_hat = np.r_[hat[1:], np.zeros_like(hat[:1])]
@@ -56,7 +58,7 @@ class Segments:
         """
         _, count = self.extent(np.array(start), np.array(len(weight)))
         by_lag = np.zeros((int(count), len(weight)), weight.dtype)
-        sum_by_segment_and_lag(by_lag, weight, start % self.width, self.width)
+        _sum_by_segment_and_lag(by_lag, weight, start % self.width, self.width)
         weights = by_lag @ self._lag_kernels[: len(weight)]
         # They ring below zero beside edges and masks. Clipping that must not add to the forest's total.
         clipped = np.maximum(weights, 0)
@@ -102,3 +104,17 @@ def _spread_kernels(grids: VelocityGrids, width: int, count: int) -> Array:
     by_lag /= 2 * by_lag.sum(axis=1, keepdims=True) - by_lag[:, :1]
     one, other = np.indices((count, count)).reshape(2, -1)
     return (by_lag[:, None, np.abs(one - other)] * by_sum[:, one + other] / GROUP).astype(grids.dtype)
+
+
+@compiled
+def _sum_by_segment_and_lag(total: Array, matrix: Array, first: int, width: int) -> None:
+    """total[m, a − b] += matrix[a, b] for a ≥ b, where m = ((a + b) // 2 + first) // width."""
+    for a in range(len(matrix)):
+        row, b = matrix[a], 0
+        while b <= a:
+            segment = (a + b + 2 * first) // (2 * width)
+            stop = min(2 * width * (segment + 1) - 2 * first - a, a + 1)
+            target = total[segment]
+            for column in range(np.uint64(b), np.uint64(stop)):
+                target[np.uint64(a) - column] += row[column]
+            b = stop

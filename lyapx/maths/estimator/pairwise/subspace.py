@@ -5,6 +5,7 @@ node is S_α[A, B] ≈ Q s_α Pᵗ. The orthonormal Q and P are shared by all z 
 several times fewer columns than the stack of eigenmodes from which they are made.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -45,47 +46,51 @@ def principal_columns(matrix: Array, tolerance: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class BandFunctions:
     """The stacked functions of the first k∥ bands on some cells, and the S_α that end on them.
 
     Attributes:
         cells: Where the functions are sampled.
         nodes: The z nodes that matter there.
-        functions: (cells, Σ r), with band k in columns edges[k] … edges[k + 1].
+        values: (cells, Σ r), with band k in columns edges[k] … edges[k + 1].
         signal: For each k∥ band, s_αᵗ (len(nodes), r, columns of Q).
     """
 
     cells: slice
     nodes: range
-    functions: Array
+    values: Array
     edges: Array
     signal: list[Array]
 
     @classmethod
-    def stacked(cls, cells: slice, nodes: range, functions: list[Array], signal: list[Array]) -> "Side":
+    def stacked(
+        cls, cells: slice, nodes: range, functions: list[Array], signal: list[Array]
+    ) -> "BandFunctions":
         """From one block of functions and one s_α for each k∥ band."""
         edges = offsets(np.array([block.shape[1] for block in signal]))
-        return cls(cells, nodes, np.concatenate(functions, axis=1), edges, signal)
+        return cls(
+            cells=cells, nodes=nodes, values=np.concatenate(functions, axis=1), edges=edges, signal=signal
+        )
 
-    def of(self, nodes: range, k: int) -> Array:
+    def signal_of(self, nodes: range, k: int) -> Array:
         """s_αᵗ for some of the nodes."""
         return self.signal[k][nodes.start - self.nodes.start : nodes.stop - self.nodes.start]
 
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return self.functions.nbytes + sum(block.nbytes for block in self.signal)
+        return self.values.nbytes + sum(block.nbytes for block in self.signal)
 
 
 class Frame:
     """Q on `cells`, and P on `partner_cells` for as many bands as pairs have needed so far.
 
-    Band k loses the fraction tolerances[k] of its norm on each side. It is made from the eigenmodes above
-    floors[k] times the largest.
+    Band k loses the fraction tolerances[k] of its norm in Q, and again in P. It is made from the eigenmodes
+    above floors[k] times the largest.
     """
 
     def __init__(
-        self, basis: Basis, cells: slice, partner_cells: slice, tolerances: Array, floors: Array
+        self, basis: Basis, cells: slice, partner_cells: slice, *, tolerances: Array, floors: Array
     ) -> None:
         self.basis, self.tolerances, self.floors = basis, tolerances, floors
         nodes = basis.signal.nodes(cells, partner_cells)
@@ -96,9 +101,11 @@ class Frame:
             functions.append(principal_columns(np.concatenate(scaled, axis=1), tolerance))
             reduced = [(functions[-1].T @ m.vectors[cells], m.values) for m in self._modes(own_nodes, k)]
             signal.append(np.array([(vectors * values) @ vectors.T for vectors, values in reduced]))
-        self.own = Side.stacked(cells, own_nodes, functions, signal)
+        self.own = BandFunctions.stacked(cells, own_nodes, functions, signal)
         empty = np.zeros((partner_cells.stop - partner_cells.start, 0), basis.grids.dtype)
-        self._partner = Side(partner_cells, nodes, empty, np.zeros(1, int), [])
+        self._partner = BandFunctions(
+            cells=partner_cells, nodes=nodes, values=empty, edges=np.zeros(1, int), signal=[]
+        )
 
     def _modes(self, nodes: range, k: int) -> list[Eigenmodes]:
         return [self.basis.of(z, k).above(self.floors[k]) for z in nodes]
@@ -108,18 +115,20 @@ class Frame:
         """The memory that it holds."""
         return self.own.nbytes + self._partner.nbytes
 
-    def partner(self, n_k: int) -> Side:
+    def partner(self, n_k: int) -> BandFunctions:
         """P and s_α for at least the first `n_k` bands."""
-        side = self._partner
-        if len(side.signal) < n_k:
-            functions, signal = zip(*map(self._partner_band, range(len(side.signal), n_k)), strict=True)
-            self._partner = Side.stacked(
-                side.cells, side.nodes, [side.functions, *functions], [*side.signal, *signal]
-            )
+        known = self._partner
+        if len(known.signal) < n_k:
+            functions, signal = [known.values], list(known.signal)
+            for k in range(len(known.signal), n_k):
+                band_functions, band_signal = self._partner_band(k)
+                functions.append(band_functions)
+                signal.append(band_signal)
+            self._partner = BandFunctions.stacked(known.cells, known.nodes, functions, signal)
         return self._partner
 
     def _partner_band(self, k: int) -> tuple[Array, Array]:
-        own = self.own.functions[:, self.own.edges[k] : self.own.edges[k + 1]]
+        own = self.own.values[:, self.own.edges[k] : self.own.edges[k + 1]]
         modes = self._modes(self._partner.nodes, k)
         rows = np.array(
             [(own.T @ m.vectors[self.own.cells] * m.values) @ m.vectors[self._partner.cells].T for m in modes]
@@ -135,7 +144,7 @@ class Frames:
     def __init__(self, basis: Basis, accuracy: Accuracy) -> None:
         self.basis, self.accuracy = basis, accuracy
         self.quantum = max(8, round(FRAME_QUANTUM / basis.grids.grid.step))
-        self.overhang = OVERHANG * accuracy.whole_gradient
+        self.overhang = OVERHANG if accuracy.whole_gradient else 0
         self._frames: dict[tuple[int, int, int], Frame] = {}
         self._uses: Counter[tuple[int, int, int]] = Counter()
 
@@ -149,9 +158,9 @@ class Frames:
 
     def holding(self, cells: slice, n_terms: int) -> Frame:
         """The frame for a forest with `n_terms` marginalised, whose partners start no earlier."""
-        cells = slice(cells.start + self.overhang, cells.stop - self.overhang)
-        start = cells.start // self.quantum * self.quantum
-        key = start, min(-(-cells.stop // self.quantum) * self.quantum, self.basis.grids.grid.size), n_terms
+        start = self.quantum * math.floor((cells.start + self.overhang) / self.quantum)
+        stop = self.quantum * math.ceil((cells.stop - self.overhang) / self.quantum)
+        key = start, min(stop, self.basis.grids.grid.size), n_terms
         if key not in self._frames:
             while self.nbytes > FRAME_CACHE_BYTES:
                 # Every tile runs through the frames in the same order, so the oldest is needed next.
@@ -170,13 +179,16 @@ class Frames:
         fractions = np.ones(len(bands.k_par))
         if self.accuracy.guards_low_k:
             # Nearly the shortest forest that this frame can hold.
-            cells = (
-                stop - start + 2 * self.overhang - 3 * self.quantum // 2 - int(grids.cells_for(np.array(0.0)))
-            )
-            length = max(cells, 4) * grids.grid.step
+            n_cells = stop - start + 2 * self.overhang - 3 * self.quantum // 2
+            cells_in_wings = int(grids.cells_for(np.array(0.0)))
+            length = max(n_cells - cells_in_wings, 4) * grids.grid.step
             fractions = np.array(
                 [surviving_fraction(bands, k, length, n_terms) for k in range(len(fractions))]
             )
-        partners = slice(max(start - self.overhang - grids.levels[-1].margin, 0), grids.grid.size)
-        knobs = self.accuracy.subspace_tolerance * fractions, self.accuracy.e_min * fractions
-        return Frame(self.basis, slice(start, stop), partners, *knobs)
+        return Frame(
+            self.basis,
+            cells=slice(start, stop),
+            partner_cells=slice(max(start - self.overhang - grids.levels[-1].margin, 0), grids.grid.size),
+            tolerances=self.accuracy.subspace_tolerance * fractions,
+            floors=self.accuracy.e_min * fractions,
+        )

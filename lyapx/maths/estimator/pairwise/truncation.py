@@ -9,13 +9,15 @@ from lyapx.maths.units import SPEED_OF_LIGHT, Array
 
 
 def drop_distant_modes(weights: Array, step: float, dk_off: float) -> Array:
-    """Zero the elements of W̃(k, k') with |k − k'| > dk_off (s/km), for W (..., n, n) on a periodic grid."""
+    """Zero the elements of W̃(k, k') with |k − k'| > dk_off (s/km), for W (..., n, n) on a periodic grid.
+
+    W̃ is the Fourier transform of C_R⁻¹ in Eq. (35).
+    """
     size = weights.shape[-1]
     # The second index of W̃ is conjugated, so its diagonal lies where the two frequencies cancel.
     distance = np.add.outer(np.arange(size), np.arange(size // 2 + 1)) % size
-    return fourier.filter_plane(
-        weights, np.minimum(distance, size - distance) <= dk_off * size * step / (2 * np.pi)
-    )
+    is_near = np.minimum(distance, size - distance) <= dk_off * size * step / (2 * np.pi)
+    return fourier.filter_plane(weights, is_near)
 
 
 def fisher_mask(bands: Bands, f_z: float, f_k: float) -> Array:
@@ -28,4 +30,5 @@ def fisher_mask(bands: Bands, f_z: float, f_k: float) -> Array:
 
     mean_k = np.sqrt(np.outer(k, k))
     near_z = (apart(log_z) <= f_z + 2 * np.pi / SPEED_OF_LIGHT * reciprocal(mean_k)) | (mean_k == 0)
-    return (near_z | (apart(z_index) <= 1)) & ((apart(k) <= f_k) | (apart(k_index) <= 1))
+    near_k = apart(k) <= f_k
+    return (near_z | (apart(z_index) <= 1)) & (near_k | (apart(k_index) <= 1))

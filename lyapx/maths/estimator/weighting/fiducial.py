@@ -1,4 +1,4 @@
-"""The fiducial signal covariance R S Rᵗ of a forest's pixels."""
+"""The fiducial signal covariance R S Rᵗ of a forest's pixels: the paper's Eq. (11) at Δθ = 0."""
 
 from functools import cached_property
 
@@ -10,8 +10,7 @@ from lyapx.maths.estimator import fourier
 from lyapx.maths.estimator.grids import Interpolator, VelocityGrid
 from lyapx.maths.estimator.stencil import Stencil
 from lyapx.maths.estimator.weighting.lattice import Lattice, LatticeSignal
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows
-from lyapx.maths.estimator.weighting.response import response
+from lyapx.maths.estimator.weighting.response import PixelWindows, response
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, redshift_of_velocity
 from lyapx.maths.window import spline_weights
@@ -31,8 +30,8 @@ def checked_power(p1d: P1D, z: Array, k: Array) -> Array:
 class FiducialSignal:
     """S(v, v') = ∫ dk/2π exp(ik(v − v')) P1D(z of the mean v, k), for |k| below `k_cut` (s/km)."""
 
-    def __init__(self, p1d: P1D, bands: Bands, k_cut: float, dtype: type, attenuation: float) -> None:
-        interpolator = Interpolator(1.25, attenuation)
+    def __init__(self, p1d: P1D, bands: Bands, *, k_cut: float, dtype: type, attenuation: float) -> None:
+        interpolator = Interpolator(oversampling=1.25, attenuation=attenuation)
         self.grid = VelocityGrid.covering(bands, np.pi / (interpolator.oversampling * k_cut), interpolator)
         self.p1d, self.k_cut, self.dtype = p1d, k_cut, dtype
         self._range = bands.velocity[0], bands.velocity[-1]
@@ -43,10 +42,11 @@ class FiducialSignal:
         if (lattice := Lattice.of(windows)) is not None:
             self._on_lattices.fill_covariance(matrix, windows, lattice)
             return
-        pixel_response = Stencil(*response(windows, self.grid, self.dtype))
+        values, starts = response(windows, self.grid, self.dtype)
+        pixel_response = Stencil(values, starts)
         cells = pixel_response.columns
         signal = self._whole[cells, cells] if self.grid.size <= LARGEST_KEPT else self._make(cells)
-        matrix[:, : len(matrix)] = pixel_response.sandwich(signal, "F").T
+        matrix[:, : len(matrix)] = np.triu(pixel_response.sandwich(signal, "F").T)
 
     def _power(self, velocity: Array, k: Array) -> Array:
         fade = np.sin(np.pi / 2 * np.clip((self.k_cut - k) / (0.1 * self.k_cut), 0, 1)) ** 2
@@ -68,6 +68,7 @@ class FiducialSignal:
         return self._make(slice(0, self.grid.size))
 
     def _make(self, cells: slice) -> Array:
+        """S on these cells, filled one diagonal at a time."""
         size = cells.stop - cells.start
         matrix = np.empty((size, size), self.dtype)
         flat = matrix.ravel()
@@ -77,5 +78,6 @@ class FiducialSignal:
             table = correlations[:, first : min(first + 256, size)].T @ weights.T
             for lag, row in enumerate(table, start=first):
                 diagonal = row[lag : 2 * size - 1 - lag : 2]
-                flat[lag :: size + 1][: size - lag] = flat[lag * size :: size + 1] = diagonal
+                flat[lag :: size + 1][: size - lag] = diagonal
+                flat[lag * size :: size + 1] = diagonal
         return matrix

@@ -1,5 +1,10 @@
-"""Inverse-covariance weighting of one forest: from δ to u = Rᵗ C⁻¹ δ and W = Rᵗ C⁻¹ R."""
+"""Inverse-covariance weighting of one forest: from δ to u = Rᵗ C⁻¹ δ and W = Rᵗ C⁻¹ R.
 
+C = R S_fid Rᵗ + N is the paper's Eq. (27). In its notation, u is Rᵗ y (Eq. 30) and W is C_R⁻¹ (Eq. 33). Both
+are dimensionless, and lie on the cells of a regular grid in velocity.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +16,9 @@ from lyapx.maths.bands import hats
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.local.weights import Segments
 from lyapx.maths.estimator.storage import matrix_names
-from lyapx.maths.estimator.weighted_forests import coarsening, coarser_data, pack
+from lyapx.maths.estimator.weighted_forests import pack
 from lyapx.maths.estimator.weighting.fiducial import FiducialSignal, checked_power
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows
-from lyapx.maths.estimator.weighting.response import response
+from lyapx.maths.estimator.weighting.response import PixelWindows, response
 from lyapx.maths.estimator.weighting.whitening import Whitening
 from lyapx.maths.forest import Forest
 from lyapx.maths.theory.p1d import P1D
@@ -60,9 +64,13 @@ class Weighting:
         self._segments = Segments(basis.grids) if local else None
         bands = basis.bands
         self._power_at_cuts = checked_power(p1d, bands.z, 0.9 * K_CUTS).max(axis=0)
-        self._large_scale_power, smallest = checked_power(p1d, bands.z, np.array([1e-3, bands.k_reach()])).T
-        self._smallest_power = smallest.min()
+        self._large_scale_power = checked_power(p1d, bands.z, np.array([1e-3]))[:, 0]
+        self._smallest_power = checked_power(p1d, bands.z, np.array([bands.k_reach()])).min()
         self._signals: dict[tuple[float, type], FiducialSignal] = {}
+
+    def each(self, forests: Sequence[Forest], *, keep_matrix: Array) -> list[WeightedForest]:
+        """Weight n forests, and keep the W of those that a mask (n,) flags."""
+        return [self(forest, keep_matrix=keep) for forest, keep in zip(forests, keep_matrix, strict=True)]
 
     def __call__(self, forest: Forest, *, keep_matrix: bool = True) -> WeightedForest:
         """Weight one forest. With local weights, its W is dropped unless `keep_matrix`."""
@@ -82,17 +90,22 @@ class Weighting:
                 "is the fiducial P1D smooth in z and k?"
             )
 
-        # Infinite prior variance projects the whitened templates out.
-        white, n_templates = system.response, templates.shape[1]
-        nuisance = _orthonormal(system.vectors[:, :n_templates])
-        residual = system.vectors[:, n_templates:] - nuisance @ (nuisance.T @ system.vectors[:, n_templates:])
-        overlap, data = np.hsplit(white.T @ np.c_[nuisance, residual], [n_templates])
-        weight = system.gram(less=overlap)
+        # With C = Uᵗ U, "white" means times U⁻ᵗ. Infinite prior variance projects the white templates out.
+        n_templates = templates.shape[1]
+        white_response = system.response
+        white_templates = _orthonormal(system.vectors[:, :n_templates])
+        white_delta = system.vectors[:, n_templates:]
+        residual = white_delta - white_templates @ (white_templates.T @ white_delta)
+        on_grid = white_response.T @ np.c_[white_templates, residual]
+        templates_on_grid, data = np.hsplit(on_grid, [n_templates])
+        weight = system.gram(less=templates_on_grid)
 
         start, size = int(starts[0]), len(weight)
         noise_bias = np.zeros(self.basis.bands.shape)
         if not np.array_equal(noise, true_noise):
-            gain = solve_triangular(system.factor, white - nuisance @ overlap.T, check_finite=False)
+            # u = gainᵗ δ, so noise that the weights do not know of adds gainᵗ ΔN gain to ⟨u uᵗ⟩.
+            projected_response = white_response - white_templates @ templates_on_grid.T
+            gain = solve_triangular(system.factor, projected_response, check_finite=False)
             excess = gain.T @ (gain * (true_noise - noise).astype(dtype)[:, None])
             noise_bias = self.basis.traces(excess, slice(start, start + size))
 
@@ -112,23 +125,24 @@ class Weighting:
 
     def _arrays(self, start: int, weight: Array, data: Array, *, keep_matrix: bool) -> dict[str, Array]:
         """What is stored of W (c, c) and u (c, R). On a coarser level they are Dᵗ W D and Dᵗ u."""
-        coarser, size = self.basis.grids.levels[1:], len(weight)
-        data_by_level = [data, *(coarser_data(level, start, data) for level in coarser)]
+        levels = self.basis.grids.levels
+        data_by_level = [level.coarser_data(start, data)[1] for level in levels]
+        arrays = {}
         if self._segments is None:
-            stencils = (coarsening(level, start, size, weight.dtype)[1] for level in coarser)
-            weights = [weight, *(stencil.sandwich(weight) for stencil in stencils)]
-            arrays: dict[str, Array] = {}
-            for level, values in enumerate(zip(map(pack, weights), data_by_level, strict=True)):
-                arrays.update(zip(matrix_names(level), values, strict=True))
+            for number, level in enumerate(levels):
+                weight_name, data_name = matrix_names(number)
+                arrays[weight_name] = pack(level.coarser_weight(start, weight))
+                arrays[data_name] = data_by_level[number]
             return arrays
-        parts = [*data_by_level, self._segments.local_weights(weight, start)]
-        whole = (pack(weight), data) if keep_matrix else (np.zeros(0, weight.dtype), data[:0])
-        cells, n_k = slice(start, start + size), len(self.basis.bands.k_par)
-        return {
-            "compact": np.concatenate(parts, axis=None),
-            "trace": self.basis.signal.inner_products(n_k, cells, cells, weight)[None],
-            **dict(zip(matrix_names(0), whole, strict=True)),
-        }
+
+        cells, n_k = slice(start, start + len(weight)), len(self.basis.bands.k_par)
+        local_weights = self._segments.local_weights(weight, start)
+        arrays["compact"] = np.concatenate([*data_by_level, local_weights], axis=None)
+        arrays["trace"] = self.basis.signal.inner_products(n_k, cells, cells, weight)[None]
+        weight_name, data_name = matrix_names(0)
+        arrays[weight_name] = pack(weight) if keep_matrix else np.zeros(0, weight.dtype)
+        arrays[data_name] = data if keep_matrix else data[:0]
+        return arrays
 
     def _smoothed(self, forest: Forest) -> Array:
         """The noise of the usable pixels, smoothed. Outliers such as sky lines keep their own."""
@@ -136,7 +150,8 @@ class Weighting:
         noise = np.minimum(forest.noise, 1e20)
         typical = usable & (noise <= 10 * np.median(noise[usable]))
         sigma = self.noise_smoothing / np.median(forest.pixel_width)
-        total, count = gaussian_filter1d([np.where(typical, noise, 0), typical * 1.0], sigma, mode="constant")
+        total = gaussian_filter1d(np.where(typical, noise, 0), sigma, mode="constant")
+        count = gaussian_filter1d(typical.astype(float), sigma, mode="constant")
         return np.divide(total, count, out=noise, where=typical)[usable]
 
     def _fiducial(self, windows: PixelWindows, noise: Array, dtype: type) -> FiducialSignal:
@@ -145,15 +160,17 @@ class Weighting:
         floor = min(np.min(noise * windows.width), self._smallest_power) * (1e-3 if single else 1e-5)
         unseen = self._power_at_cuts * windows.envelope(0.9 * K_CUTS) <= floor
         beyond_pixels = max(0.089, np.pi / windows.width.min()) <= 0.9 * K_CUTS
-        k_cut = K_CUTS[np.argmax(unseen | beyond_pixels | (K_CUTS[-1] == K_CUTS))]
+        high_enough = K_CUTS[unseen | beyond_pixels]
+        k_cut = high_enough[0] if len(high_enough) else K_CUTS[-1]
         if (k_cut, dtype) not in self._signals:
             attenuation = 90.0 if dtype is np.float32 else 120.0
             self._signals[k_cut, dtype] = FiducialSignal(
-                self.p1d, self.basis.bands, k_cut, dtype, attenuation
+                self.p1d, self.basis.bands, k_cut=k_cut, dtype=dtype, attenuation=attenuation
             )
         return self._signals[k_cut, dtype]
 
     def _z_weight(self, windows: PixelWindows, noise: Array) -> Array:
+        """(N_z,) ∫ dv hat_z / (P1D + noise power) on large scales."""
         nodes = self.basis.bands.velocity
         power = np.interp(windows.velocity, nodes, self._large_scale_power) + noise * windows.width
         return hats(nodes, windows.velocity) @ (windows.width / power)

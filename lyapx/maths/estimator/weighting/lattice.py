@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from lyapx.compiling import compiled
 from lyapx.maths.estimator import fourier
-from lyapx.maths.estimator.kernels import LATTICE_NODES, blur_lattice, fill_lattice
-from lyapx.maths.estimator.weighting.pixel_windows import PixelWindows, roll_off
+from lyapx.maths.estimator.weighting.response import PixelWindows, roll_off
 from lyapx.maths.units import SPEED_OF_LIGHT, Array
 
 # km/s. Wavelengths that were stored in single precision scatter by this much.
@@ -24,6 +24,8 @@ LONGEST_LINEAR = 0.25 * SPEED_OF_LIGHT
 # The transform repeats after at least this many km/s, where ξ is negligible.
 SHORTEST_PERIOD = 2e5
 
+# The polynomial goes through this many places. As a constant, it lets the compiler unroll their sum.
+LATTICE_NODES = 8
 _NODES = np.cos(np.pi * (np.arange(LATTICE_NODES) + 0.5) / LATTICE_NODES)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES))
 
@@ -43,9 +45,9 @@ class Lattice:
         velocity = windows.velocity
         if windows.rebinned or len(velocity) < 2 or (windows.matrix is None and np.ptp(windows.sigma) > 0):
             return None
-        is_linear = bool(
-            abs(windows.width[0] / windows.width[-1] - 1) > np.ptp(velocity) / SPEED_OF_LIGHT / 2
-        )
+        # Pixels that are linear in λ narrow by the fraction Δv / c along a forest.
+        narrowing = abs(windows.width[0] / windows.width[-1] - 1)
+        is_linear = bool(narrowing > np.ptp(velocity) / SPEED_OF_LIGHT / 2)
         if is_linear and np.ptp(velocity) > LONGEST_LINEAR:
             return None
         coordinate, stretch = _coordinate(velocity, is_linear)
@@ -78,16 +80,16 @@ class LatticeSignal:
         """Write the upper triangle of R S Rᵗ into the first n columns of a matrix with n rows."""
         sites = lattice.sites
         if windows.matrix is None:
-            fill_lattice(matrix, sites, *self._terms(windows, lattice, margin=0))
+            _fill_lattice(matrix, sites, *self._terms(windows, lattice, margin=0))
             return
         # A resolution matrix mixes the points of the same lattice, up to `margin` beyond each end.
         margin = windows.matrix.shape[1] // 2
         points = np.arange(sites[-1] + 1 + 2 * margin)
         unblurred: Array = np.empty((len(points), len(points)), self._dtype)
-        fill_lattice(unblurred, points, *self._terms(windows, lattice, margin=margin))
+        _fill_lattice(unblurred, points, *self._terms(windows, lattice, margin=margin))
         taps: Array = np.zeros((2 * margin + 1, sites[-1] + 1), self._dtype)
         taps[:, sites] = windows.matrix.T
-        blur_lattice(matrix, sites, taps, unblurred)
+        _blur_lattice(matrix, sites, taps, unblurred)
 
     def _terms(self, windows: PixelWindows, lattice: Lattice, *, margin: int) -> tuple[Array, Array]:
         """The weight (nodes, 2 m − 1) of each node at the midpoints of m points, and its ξ (nodes, m).
@@ -99,8 +101,14 @@ class LatticeSignal:
         first, last = windows.velocity[[0, -1]]
         low = max(np.floor(first / RANGE_QUANTUM) * RANGE_QUANTUM, min(self._ends[0], first))
         high = min(np.ceil(last / RANGE_QUANTUM) * RANGE_QUANTUM, max(self._ends[1], last))
-        window = "matrix" if windows.matrix is not None else "top-hat" if windows.top_hat[0] else "point"
-        k, spectra, period = self._spectra(low, high, float(f"{lattice.step:.5e}"), lattice.is_linear, window)
+        if windows.matrix is not None:
+            window = "matrix"
+        elif windows.top_hat[0]:
+            window = "top-hat"
+        else:
+            window = "point"
+        rounded_step = float(f"{lattice.step:.5e}")
+        k, spectra, period = self._spectra(low, high, rounded_step, lattice.is_linear, window)
         if windows.matrix is None:
             spectra = spectra * np.exp(-np.minimum((float(windows.sigma[0]) * k) ** 2, 60))
         aliased: Array = np.zeros((LATTICE_NODES, period), self._dtype)
@@ -149,3 +157,44 @@ def _powers(x: Array) -> Array:
     for row in range(LATTICE_NODES - 2, -1, -1):
         np.multiply(powers[row + 1], x, out=powers[row])
     return powers
+
+
+@compiled
+def _fill_lattice(matrix: Array, sites: Array, weights: Array, correlations: Array) -> None:
+    """matrix[j, i] = Σ_s weights[s, a + b] correlations[s, a − b] for i ≥ j, on sites a and b."""
+    values = np.empty(sites[-1] + 1, matrix.dtype)
+    for j in range(len(sites)):
+        midpoint, row = np.uint64(2 * sites[j]), matrix[j]
+        for lag in range(np.uint64(len(values) - sites[j])):
+            total = matrix.dtype.type(0)
+            for s in range(LATTICE_NODES):
+                total += weights[s, midpoint + lag] * correlations[s, lag]
+            values[lag] = total
+        for i in range(np.uint64(j), np.uint64(len(sites))):
+            row[i] = values[np.uint64(sites[i] - sites[j])]
+
+
+@compiled
+def _blur_lattice(matrix: Array, sites: Array, taps: Array, unblurred: Array) -> None:
+    """matrix[j, i] = Σ_de taps[d, a] taps[e, b] X[a + d, b + e] for i ≥ j, on sites a and b.
+
+    X is symmetric. `unblurred` holds its upper triangle, and gains the few diagonals below that are needed.
+    """
+    width, count = taps.shape
+    for a in range(len(unblurred)):
+        for b in range(max(a - width, 0), a):
+            unblurred[a, b] = unblurred[b, a]
+    half, values = np.empty(len(unblurred), matrix.dtype), np.empty(count, matrix.dtype)
+    for j in range(len(sites)):
+        first, row = np.uint64(sites[j]), matrix[j]
+        half[first:], values[first:] = 0, 0
+        for d in range(width):
+            tap, source = taps[d, first], unblurred[sites[j] + d]
+            for b in range(first, np.uint64(len(half))):
+                half[b] += tap * source[b]
+        for e in range(np.uint64(width)):
+            source = taps[e]
+            for b in range(first, np.uint64(count)):
+                values[b] += source[b] * half[b + e]
+        for i in range(np.uint64(j), np.uint64(len(sites))):
+            row[i] = values[np.uint64(sites[i])]

@@ -32,9 +32,9 @@ def find_outliers(ids: Array, reduced_chi2: Array, max_chi2: float) -> Array:
     advice = "Check δ, its noise, the resolution and weights.p1d"
     if count := np.count_nonzero(is_outlier):
         worst = np.argsort(-chi2, kind="stable")[: min(count, SHOWN)]
-        named = ", ".join(f"{ids[row]} ({chi2[row]:.3g})" for row in worst) + (
-            ", ..." if count > SHOWN else ""
-        )
+        named = ", ".join(f"{ids[index]} ({chi2[index]:.3g})" for index in worst)
+        if count > SHOWN:
+            named += ", ..."
         found = f"{count} of {len(ids)} forests have χ²/ν above {limit:.3g}: {named}"
         if count == len(ids) or count > max(MOST_OUTLIERS, LARGEST_SHARE * len(ids)):
             raise LyapxError(f"{found}. That is too many to drop. {advice}, or raise weights.max_chi2")

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from lyapx.maths.estimator.kernels import place_rows
+from lyapx.maths.estimator.stencil import place_rows
 from lyapx.maths.units import Array
 
-BLOCK, STRIP = 64, 96
+# How many pixels are factored at a time, and how many cells of W are made at a time.
+PIXELS_AT_ONCE, CELLS_AT_ONCE = 64, 96
 
 
 class Whitening:
@@ -34,8 +35,8 @@ class Whitening:
         matrix, n = self.matrix, len(self.matrix)
         matrix[np.diag_indices(n)] += noise
         cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-        for top in range(0, n, BLOCK):
-            bottom = min(top + BLOCK, n)
+        for top in range(0, n, PIXELS_AT_ONCE):
+            bottom = min(top + PIXELS_AT_ONCE, n)
             columns = slice(top, self._first_cell + self._stops[bottom - 1])
             rows = matrix[:top, top:bottom].T @ matrix[:top, columns]
             np.subtract(matrix[top:bottom, columns], rows, out=rows)
@@ -50,10 +51,10 @@ class Whitening:
         """(c, c) Rᵗ C⁻¹ R − Y Yᵗ once solved, for Y (c, r)."""
         white = self.response
         gram = np.empty((white.shape[1],) * 2, white.dtype)
-        for left in range(0, len(gram), STRIP):
-            strip, top = slice(left, left + STRIP), np.searchsorted(self._stops, left, side="right")
-            rows = gram[strip, : strip.stop]
-            np.matmul(white[top:, strip].T, white[top:, : strip.stop], out=rows)
-            rows -= less[strip] @ less[: strip.stop].T.copy()
-            gram[:left, strip] = rows[:, :left].T
+        for left in range(0, len(gram), CELLS_AT_ONCE):
+            cells, top = slice(left, left + CELLS_AT_ONCE), np.searchsorted(self._stops, left, side="right")
+            rows = gram[cells, : cells.stop]
+            np.matmul(white[top:, cells].T, white[top:, : cells.stop], out=rows)
+            rows -= less[cells] @ less[: cells.stop].T.copy()
+            gram[:left, cells] = rows[:, :left].T
         return gram
