@@ -8,6 +8,7 @@ import h5py
 
 from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.files.models import default_flux_power
+from lyapx.files.px_tracers import load_tracers, store_tracers
 from lyapx.maths.bands import Bands
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.uncertainty.resampling import jackknife_error
@@ -59,6 +60,9 @@ def write_px(
         put(file, "power", measurement.power, "km/s")
         put(file, "error", measurement.error, "km/s")
         put(file, "error_jackknife", jackknife_error(measurement, default_flux_power()), "km/s")
+        if measurement.tracers is not None:
+            put(file, "tracers/power", measurement.tracers.power, "km/s")
+            put(file, "tracers/error", measurement.tracers.error, "km/s")
 
 
 def read_px(path: Path) -> Measurement:
@@ -86,6 +90,8 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
         sky.attrs["copies"] = measurement.sky.copies
         for name, units in _SKY.items():
             put(sky, name, getattr(measurement.sky, name), units)
+    if measurement.tracers is not None:
+        store_tracers(group.create_group("tracers"), measurement.tracers)
     for number, part in enumerate(measurement.parts):
         store(group.create_group(f"parts/{number}"), part)
 
@@ -98,6 +104,7 @@ def load(group: h5py.Group) -> Measurement:
         fisher_method=group.attrs.get("fisher_method", "pairwise"),
         fisher_error=group["fisher_error"][:] if "fisher_error" in group else None,
         sky=_load_sky(group["sky"]) if "sky" in group else None,
+        tracers=load_tracers(group["tracers"], bands) if "tracers" in group else None,
         parts=tuple(load(group[f"parts/{number}"]) for number in range(len(group.get("parts", ())))),
         window=Window(bands, **{name: group["window"][name][:] for name in _WINDOW}),
         **{name: group[name][:] for name in _PLAIN},

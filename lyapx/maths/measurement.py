@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lyapx.maths.bands import Bands
+from lyapx.maths.bands import P1D_ROW, Bands
 from lyapx.maths.linalg import pseudo_inverse
+from lyapx.maths.tracer_measurement import TracerMeasurement
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
@@ -14,7 +15,7 @@ from lyapx.maths.window import Window
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Derivatives of ln L with respect to the Px bands, at the fiducial power.
+    """Derivatives of ln L with respect to the Px bands, at the fiducial: the paper's Eqs. (22) and (23).
 
     There are T rows: row 0 is each forest with itself (P1D), and row t ≥ 1 the pairs in θ bin t.
     P = N_z N_k. Powers are in km/s.
@@ -27,7 +28,7 @@ class Measurement:
         fisher: (T, P, P).
         fiducial: (T, P), the fiducial P1D at the nodes in row 0 and zero elsewhere.
         fiducial_p1d: (len(window.z), len(window.k)), the same on the window's grid. A theory predicts
-            fiducial[0] + window.project(P1D − fiducial_p1d) in row 0.
+            fiducial + window.project(P1D − fiducial_p1d) in row 0.
         trace: (P,) Σ_I Tr W_I S_α, the survey's total weight in each band.
         theta_weight: (T − 1, n) weighted pair counts in n equal parts of each θ bin.
         theta_mean: (T − 1, n) the weighted mean θ in each part, or its centre if it is empty.
@@ -40,6 +41,7 @@ class Measurement:
         fisher_error: (T,) the rms shift of each row's bands, in σ, that local weights cause in a sample of
             the survey. NaN in rows that the sample lacks, and None if the sums were pairwise.
         sky: How the forests' weight is spread on the sky. Without it, the covariance takes it as uniform.
+        tracers: The spectrum of tracers × these forests, if there was a catalogue.
         parts: For a sum of independent surveys, each of them, about its own fiducial.
     """
 
@@ -63,6 +65,7 @@ class Measurement:
     fisher_error: Array | None = None
     sky: SkyStatistics | None = None
     parts: tuple["Measurement", ...] = ()
+    tracers: TracerMeasurement | None = None
 
     @cached_property
     def inverse_fisher(self) -> tuple[Array, Array]:
@@ -73,19 +76,22 @@ class Measurement:
     def gradient_about(self, fiducial_p1d: Array) -> Array:
         """(T, P) the gradient of the same likelihood at another fiducial P1D, on the window's grid."""
         gradient = self.gradient.copy()
-        gradient[0] -= self.fisher[0] @ self.window.project(fiducial_p1d - self.fiducial_p1d)
+        gradient[P1D_ROW] -= self.fisher[P1D_ROW] @ self.window.project(fiducial_p1d - self.fiducial_p1d)
         return gradient
 
     def on_nodes(self, values: Array) -> Array:
         """Reshape (T, P) to (T, N_z, N_k), with NaN in the bands that are not measured."""
-        return np.where(self.inverse_fisher[1], values, np.nan).reshape(-1, *self.bands.shape)
+        _, measured = self.inverse_fisher
+        return np.where(measured, values, np.nan).reshape(-1, *self.bands.shape)
 
     @property
     def power(self) -> Array:
-        """(T, N_z, N_k) fiducial + F⁻¹ gradient, in km/s."""
-        return self.on_nodes(self.fiducial + np.einsum("tab,tb->ta", self.inverse_fisher[0], self.gradient))
+        """(T, N_z, N_k) fiducial + F⁻¹ gradient, in km/s: Eq. (5)."""
+        inverse, _ = self.inverse_fisher
+        return self.on_nodes(self.fiducial + np.einsum("tab,tb->ta", inverse, self.gradient))
 
     @property
     def error(self) -> Array:
         """(T, N_z, N_k) √diag F⁻¹, in km/s."""
-        return self.on_nodes(np.sqrt(np.einsum("taa->ta", self.inverse_fisher[0])))
+        inverse, _ = self.inverse_fisher
+        return self.on_nodes(np.sqrt(np.einsum("taa->ta", inverse)))
