@@ -97,6 +97,7 @@ def main() -> None:
     grids = VelocityGrids.of(bands, PRESETS["default"])
     is_drawn = rng.random(N_FORESTS) < SAMPLE_FRACTION
     forests = ForestList(
+        id=np.arange(N_FORESTS),
         vectors=vectors,
         quasar=np.arange(N_FORESTS),
         plates=np.zeros((N_FORESTS, 0), int),

@@ -5,6 +5,7 @@ R ξ(points, points') R'ᵗ, with ξ from a direct Fourier integral, and every p
 """
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -124,6 +125,49 @@ class Dense:
                 covariance = self.signal(a) + np.diag(a.noise[np.isfinite(a.noise)])
                 gradient[0] -= 0.5 * np.sum(weighted * covariance, axis=(1, 2))
         return gradient, fisher
+
+
+class DenseTracers:
+    """The sums over forests and tracers, for the nodes of a Dense. A tracer is (ra, dec, z, weight, id)."""
+
+    def __init__(self, dense, k_par):
+        self.dense = dense
+        self.k = (np.arange(3000) + 0.5) * (2 * k_par[-1] - k_par[-2]) / 3000
+        hats = np.array([hat(k_par, i, self.k) for i in range(len(k_par))])
+        longest = dense.v[-1] - dense.v[0] + 3000
+        lags = np.arange(-longest, longest, 10.0)
+        waves = [np.exp(1j * np.outer(part, self.k)) @ hats.T for part in np.array_split(lags, 40)]
+        self.waves = CubicSpline(lags, np.concatenate(waves) * (self.k[1] - self.k[0]) / np.pi)
+
+    def derivatives(self, forest, z):
+        """(2P, pixels) the mean δ that each band gives beside a tracer."""
+        (x, matrix), v = sampling(forest), C * np.log1p(z)
+        waves = self.waves(x - v)
+        hats = [hat(self.dense.v, i, (x + v) / 2) for i in range(len(self.dense.v))]
+        return np.array(
+            [matrix @ (h * xi) for part in (waves.real, -waves.imag) for h in hats for xi in part.T]
+        )
+
+    def sums(self, forests, tracers, theta_edges):
+        """The pairs (B,), the gradient (B, 2P) and the Fisher matrix (B, 2P, 2P)."""
+        n_bins, size = len(theta_edges) - 1, 2 * len(self.dense.v) * self.waves.c.shape[-1]
+        counts, gradient, fisher = (
+            np.zeros(n_bins, int),
+            np.zeros((n_bins, size)),
+            np.zeros((n_bins, size, size)),
+        )
+        for forest in forests:
+            inverse = self.dense.inverse_covariance(forest, forest.noise)
+            for ra, dec, z, weight, tracer_id in tracers:
+                theta = angle(forest, SimpleNamespace(ra=ra, dec=dec))
+                is_inside = self.dense.v[0] <= C * np.log1p(z) <= self.dense.v[-1]
+                if tracer_id == forest.id or theta < 4.8e-6 or theta >= theta_edges[-1] or not is_inside:
+                    continue
+                t, s = np.sum(theta >= np.array(theta_edges)) - 1, self.derivatives(forest, z)
+                counts[t] += 1
+                gradient[t] += weight * s @ inverse @ forest.delta[np.isfinite(forest.noise)]
+                fisher[t] += weight * s @ inverse @ s.T
+        return counts, gradient, fisher
 
 
 def worst_errors(gradient, fisher, true_gradient, true_fisher, n_z):

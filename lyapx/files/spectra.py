@@ -77,6 +77,7 @@ def forest_list(table: Array) -> ForestList:
     """What the estimator needs of the readers' catalogue."""
     snr = np.nan_to_num(table["snr"], nan=1.0).clip(1e-3, 1e3)
     return ForestList(
+        id=table["id"],
         vectors=unit_vectors(table["ra"], table["dec"]),
         quasar=table["quasar"],
         plates=table["plates"],

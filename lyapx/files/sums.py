@@ -8,6 +8,7 @@ from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.sums import PatchSums
+from lyapx.maths.units import Array
 
 _UNITS = {
     "gradient": "s/km",
@@ -25,29 +26,35 @@ def sums_folder(directory: Path) -> TileFolder:
     return TileFolder(directory / "sums", "sums")
 
 
+def tracer_sums_folder(directory: Path) -> TileFolder:
+    """Apart from the forests' own, which a new catalogue leaves as they are."""
+    return TileFolder(directory / "sums" / "tracers", "tracer sums")
+
+
 def write_sums(folder: TileFolder, key: str, sums: PatchSums, binning: Binning, header: Header) -> None:
     """Only the bands that a row measures are stored, and one triangle of its Fisher matrix."""
     with create(folder.path(key), folder.kind, header) as file:
         file.attrs["key"] = key
         for name, values in sums.arrays().items():
-            put(file, name, values[_stored(name, binning)], _UNITS.get(name, ""))
+            put(file, name, values[_stored(name, values, sums.measured(binning))], _UNITS.get(name, ""))
 
 
 def read_sums(folder: TileFolder, key: str, sums: PatchSums, binning: Binning) -> None:
     """Fill sums that are zero."""
+    measured = sums.measured(binning)
     with open_file(folder.path(key), folder.kind) as file:
         for name, values in sums.arrays().items():
-            values[_stored(name, binning)] = file[name][:]
+            values[_stored(name, values, measured)] = file[name][:]
             if name == "fisher":
-                fisher = values.reshape(-1, binning.bands.size, binning.bands.size)
+                fisher = values.reshape(len(values), measured[0].size, measured[0].size)
                 fisher += np.tril(fisher, -1).mT
 
 
-def _stored(name: str, binning: Binning) -> tuple:
+def _stored(name: str, values: Array, measured: Array) -> tuple:
     """The index of the elements of a sum that its file holds."""
-    measured, shape = binning.measured, binning.bands.shape
     if name == "fisher":
-        return (np.tril(measured[:, :, None] & measured[:, None, :]).reshape(-1, *shape, *shape),)
+        by_band = measured.reshape(len(measured), -1)[: len(values)]
+        return (np.tril(by_band[:, :, None] & by_band[:, None, :]).reshape(values.shape),)
     if name in ("gradient", "remainder") or name.startswith("patch"):
-        return ..., measured.reshape(-1, *shape)
+        return ..., measured
     return (...,)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +13,19 @@ from lyapx.files.config import Config
 from lyapx.files.models import default_flux_power, fiducial_p1d
 from lyapx.files.px import write_px
 from lyapx.files.spectra import Index, read_index
-from lyapx.files.sums import read_sums, sums_folder, write_sums
-from lyapx.files.tiles import TileFolder, content_key
+from lyapx.files.sums import read_sums, sums_folder, tracer_sums_folder, write_sums
+from lyapx.files.tiles import content_key
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.catalogue import Catalogue
 from lyapx.maths.estimator.estimator import ForestEstimator, TileEstimator
 from lyapx.maths.estimator.sums import PatchSums
+from lyapx.maths.estimator.tracers.estimator import TracerEstimator
+from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
+from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.provenance import make_header, output_path
@@ -37,8 +41,7 @@ def run(config: Config, world: World) -> None:
     start = time.monotonic()
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
     estimator = configured_estimator(config, basis, index.weighted(basis.grids))
-    total = _sum_and_keep_tiles(config, world, index, estimator, sums_folder(config.output.directory))
-    measurement = _finish(config, world, index, estimator, total)
+    measurement = _measure(config, world, index, estimator, None, _sum_and_keep_tiles)
 
     def write() -> None:
         assert measurement is not None
@@ -58,7 +61,12 @@ def run(config: Config, world: World) -> None:
 
 
 def correlate(
-    config: Config, world: World, *, selected: Array | None = None, positions: Array | None = None
+    config: Config,
+    world: World,
+    *,
+    selected: Array | None = None,
+    positions: Array | None = None,
+    tracers: Tracers | None = None,
 ) -> Measurement | None:
     """The measurement, on rank 0, of a changed survey. Nothing is written (collective).
 
@@ -77,12 +85,13 @@ def correlate(
         raise LyapxError("no forest is selected")
 
     estimator = configured_estimator(config, basis, catalogue)
-    return _finish(config, world, index, estimator, _sum_tiles(config, world, index, estimator))
+    return _measure(config, world, index, estimator, tracers, _sum_tiles)
 
 
 def discard(config: Config) -> None:
     """Delete the tiles' sums."""
     sums_folder(config.output.directory).remove_all_but(())
+    tracer_sums_folder(config.output.directory).remove_all_but(())
 
 
 def configured_estimator(config: Config, basis: Basis, catalogue: Catalogue) -> ForestEstimator:
@@ -110,10 +119,10 @@ def _sum_tiles(config: Config, world: World, index: Index, estimator: TileEstima
     return total
 
 
-def _sum_and_keep_tiles(
-    config: Config, world: World, index: Index, estimator: TileEstimator, folder: TileFolder
-) -> PatchSums:
+def _sum_and_keep_tiles(config: Config, world: World, index: Index, estimator: TileEstimator) -> PatchSums:
     """This rank's part of the total over the stored tiles. Sums are read, or else made and kept."""
+    of_tracers = isinstance(estimator, TracerEstimator)
+    folder = (tracer_sums_folder if of_tracers else sums_folder)(config.output.directory)
     binning, kept = estimator.binning, estimator.catalogue.kept
     owners = np.split(kept, np.searchsorted(kept, index.tile_edges[1:-1]))
     tiles = [tile for tile in range(len(owners)) if len(owners[tile])]
@@ -142,7 +151,8 @@ def _sum_and_keep_tiles(
         keys[tile], costs[tile] = key, cost
     world.on_root(lambda: folder.remove_all_but(keys.values()))
     pending = np.flatnonzero(costs)
-    log.info("correlate: %d tiles, %d of them already done", len(tiles), len(tiles) - len(pending))
+    name = "tiles with tracers" if of_tracers else "tiles"
+    log.info("correlate: %d %s, %d of them already done", len(tiles), name, len(tiles) - len(pending))
 
     shares = [pending[share] for share in deal(costs[pending], world.size)]
     halo = Halo(config.output.directory, index, estimator.catalogue.storage, world, shares=shares)
@@ -156,12 +166,23 @@ def _sum_and_keep_tiles(
     return total
 
 
-def _finish(
-    config: Config, world: World, index: Index, estimator: ForestEstimator, total: PatchSums
+def _measure(
+    config: Config,
+    world: World,
+    index: Index,
+    estimator: ForestEstimator,
+    tracers: Tracers | None,
+    sum_tiles: Callable[[Config, World, Index, TileEstimator], PatchSums],
 ) -> Measurement | None:
     """The measurement, on rank 0 (collective)."""
-    halo = Halo(config.output.directory, index, estimator.storage, world)
-    measurements = driver.finish(
-        estimator, total, halo.serving, world, p1d=fiducial_p1d(config.weights), signal=default_flux_power()
+    measurements = driver.correlate(
+        estimator,
+        None if tracers is None else TracerEstimator(estimator, tracers, TracerOptions()),
+        sum_all=lambda each: sum_tiles(config, world, index, each),
+        serving=Halo(config.output.directory, index, estimator.storage, world).serving,
+        ranks=world,
+        p1d=fiducial_p1d(config.weights),
+        signal=default_flux_power(),
+        tracer_signal=None,
     )
     return measurements[0] if world.is_root else None

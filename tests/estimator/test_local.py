@@ -206,6 +206,7 @@ def test_the_sample_stands_for_the_survey():
     vectors = np.c_[angles, np.ones(n)] / np.hypot(1, np.hypot(*angles.T))[:, None]
     vectors[2] = vectors[1]
     candidates = ForestList(
+        id=np.arange(n),
         vectors=vectors,
         quasar=np.arange(n),
         plates=np.zeros((n, 0), int),

@@ -20,6 +20,7 @@ class ForestList:
     """What is known of n forests before they are weighted.
 
     Attributes:
+        id: (n,) of the quasar, as its file gives it.
         vectors: (n, 3) positions.
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
@@ -30,6 +31,7 @@ class ForestList:
         digest: (n,) 64-bit hashes of the forests, which also serve as their random numbers.
     """
 
+    id: Array
     vectors: Array
     quasar: Array
     plates: Array

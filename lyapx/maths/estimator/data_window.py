@@ -50,7 +50,8 @@ def window_of_bands(basis: Basis, summed_weight: Array, band_indices: Iterable[i
     z, k = theory_grid(bands)
     z_splines = spline_weights(velocity_of_redshift(z), grid.midpoints).T
     along_z = np.r_[z_splines, basis.signal.hats].astype(dtype)
-    along_k = _spline_correlations(k, grid.lags)
+    wavenumbers, quadrature = spline_quadrature(k, longest_lag=grid.lags[-1])
+    along_k = quadrature @ np.cos(np.outer(wavenumbers, grid.lags))
     weight: Array = (summed_weight / window_scale(summed_weight)).astype(dtype)
     response, fisher = np.zeros((bands.size, len(z), len(k))), np.zeros((bands.size, *bands.shape))
     for band in band_indices:
@@ -91,13 +92,16 @@ def _sum_along_diagonals(along_z: Array, matrix: Array) -> Array:
     return sums
 
 
-def _spline_correlations(k: Array, lags: Array) -> Array:
-    """(len(k), len(lags)) ∫₀ dk/π cos(kτ) times each node's spline weight, by Gauss-Legendre."""
-    edges = np.union1d(k, np.arange(0, k[-1], 4 / lags[-1]))
+def spline_quadrature(k: Array, *, longest_lag: float) -> tuple[Array, Array]:
+    """Gauss-Legendre points (n,) in s/km, and (len(k), n) the weights for ∫₀ dk/π of each node's spline.
+
+    They resolve cos(kτ) and sin(kτ) up to `longest_lag`, in km/s.
+    """
+    edges = np.union1d(k, np.arange(0, k[-1], 4 / longest_lag))
     points, weights = np.polynomial.legendre.leggauss(5)
     half = np.diff(edges)[:, None] / 2
     x = (edges[:-1, None] + half * (1 + points)).ravel()
-    return (spline_weights(k, x).T * (half * weights).ravel() / np.pi) @ np.cos(np.outer(x, lags))
+    return x, spline_weights(k, x).T * (half * weights).ravel() / np.pi
 
 
 @compiled

@@ -27,6 +27,8 @@ from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
 from lyapx.maths.estimator.storage import Fetch, fetch_from_memory
 from lyapx.maths.estimator.sums import PatchSums
+from lyapx.maths.estimator.tracers.estimator import TracerEstimator
+from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.estimator.weighting.forest import WeightedForest, Weighting
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2, find_outliers
 from lyapx.maths.forest import Forest
@@ -34,10 +36,12 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import P3D
+from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 
 # Gives a `Fetch` that is valid inside a `with` block, which all ranks enter together.
 Serving = Callable[[], AbstractContextManager[Fetch]]
+DEFAULT_TRACER_OPTIONS = TracerOptions()
 
 
 class Ranks(Protocol):
@@ -87,6 +91,9 @@ def measure_realisations(
     plates: Array | None = None,
     signal: P3D | None = None,
     basis: Basis | None = None,
+    tracers: Tracers | None = None,
+    tracer_options: TracerOptions = DEFAULT_TRACER_OPTIONS,
+    tracer_signal: P3D | None = None,
 ) -> list[Measurement]:
     """A measurement, with its own sums by region, for each of the first `count` realisations of a mock.
 
@@ -97,6 +104,8 @@ def measure_realisations(
         plates: (forests, m) labels, padded with −1. Forests that share one are not a pair.
         signal: A typical P3D, on which local weights check themselves.
         basis: One made for the same bands and accuracy saves time.
+        tracers: A catalogue whose cross-spectrum with the forests is to be measured too.
+        tracer_signal: The real part of a typical such spectrum, as `signal`.
     """
     inside = within_nodes(forests, bands, min_pixels)
     if not inside:
@@ -130,10 +139,22 @@ def measure_realisations(
     def serving() -> AbstractContextManager[Fetch]:
         return nullcontext(fetch)
 
-    total = estimator.empty_total()
-    for _ in sum_tiles(estimator, tiles_of(catalogue), serving, total=total):
-        pass
-    return finish(estimator, total, serving, _OneProcess(), p1d=p1d, signal=signal)
+    def sum_all(each: TileEstimator) -> PatchSums:
+        total = each.empty_total()
+        for _ in sum_tiles(each, tiles_of(catalogue), serving, total=total):
+            pass
+        return total
+
+    return correlate(
+        estimator,
+        TracerEstimator(estimator, tracers, tracer_options) if tracers is not None else None,
+        sum_all=sum_all,
+        serving=serving,
+        ranks=_OneProcess(),
+        p1d=p1d,
+        signal=signal,
+        tracer_signal=tracer_signal,
+    )
 
 
 def within_nodes(forests: Sequence[Forest], bands: Bands, min_pixels: int) -> dict[int, Forest]:
@@ -188,20 +209,26 @@ def sum_tiles(
             yield sums
 
 
-def finish(
+def correlate(
     estimator: ForestEstimator,
-    total: PatchSums,
+    tracer_estimator: TracerEstimator | None,
+    *,
+    sum_all: Callable[[TileEstimator], Any],
     serving: Serving,
     ranks: Ranks,
-    *,
     p1d: P1D,
     signal: P3D | None,
+    tracer_signal: P3D | None,
 ) -> list[Measurement]:
-    """The measurements, from each rank's part of the total over tiles. Only rank 0 gets any (collective)."""
+    """The measurements, which only rank 0 gets (collective).
+
+    `sum_all` gives this rank's part of an estimator's total over all tiles. The rest is as in
+    `measure_realisations`.
+    """
+    total = sum_all(estimator)
     with serving() as fetch:
         sample = estimator.sum_sample(fetch, part=ranks.rank, n_parts=ranks.size)
-    total = total.mapped(ranks.sum)
-    sample = sample.mapped(ranks.sum)
+    total, sample = total.mapped(ranks.sum), sample.mapped(ranks.sum)
 
     # The sky's statistics take one rank about as long as all bands of the window would.
     basis = estimator.basis
@@ -211,10 +238,24 @@ def finish(
     response, fisher = window_of_bands(basis, sample.weight, [job for job in jobs if job != sky_job])
     window = data_window(basis, ranks.sum(response), ranks.sum(fisher))
     from_each_rank = ranks.gather(statistics)
+
+    if tracer_estimator is not None:
+        tracer_total = sum_all(tracer_estimator)
+        with serving() as fetch:
+            tracer_sample = tracer_estimator.sum_sample(fetch, sample, part=ranks.rank, n_parts=ranks.size)
+        tracer_total, tracer_sample = tracer_total.mapped(ranks.sum), tracer_sample.mapped(ranks.sum)
+        if not tracer_total.n_pairs.any():
+            widest = estimator.binning.theta_edges[-1]
+            raise LyapxError(f"no tracer lies within θ = {widest:g} of a forest, other than its own quasar")
     if ranks.rank != 0:
         return []
+
     (statistics,) = (found for found in from_each_rank if found is not None)
-    return estimator.measurements(total, sample, window, statistics, p1d=p1d, signal=signal)
+    measurements = estimator.measurements(total, sample, window, statistics, p1d=p1d, signal=signal)
+    if tracer_estimator is None:
+        return measurements
+    of_tracers = tracer_estimator.measurements(tracer_total, sample, tracer_sample, signal=tracer_signal)
+    return [replace(each, tracers=tracers) for each, tracers in zip(measurements, of_tracers, strict=True)]
 
 
 def _list_forests(forests: Sequence[Forest], plates: Array | None) -> ForestList:
@@ -224,6 +265,7 @@ def _list_forests(forests: Sequence[Forest], plates: Array | None) -> ForestList
 
     ra, dec = np.transpose([(forest.ra, forest.dec) for forest in forests])
     return ForestList(
+        id=np.array([forest.id for forest in forests]),
         vectors=unit_vectors(ra, dec),
         quasar=np.array([forest.id for forest in forests]),
         plates=np.zeros((len(forests), 0), int) if plates is None else plates,

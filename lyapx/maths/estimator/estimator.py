@@ -38,9 +38,15 @@ SAMPLE_BATCH = 200
 
 @dataclass(eq=False)
 class SampleSums(Additive):
-    """Attributes: weight, Σ W (cells, cells), which is in proportion to the survey's mean W."""
+    """Sums over a sample of forests, which are in proportion to the survey's means.
+
+    Attributes:
+        weight: (cells, cells) Σ W.
+        local_weight: (segments, N_k) the sum of the same forests' local weights.
+    """
 
     weight: Array
+    local_weight: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,18 +105,30 @@ class BandSignal:
             0
         ]
 
+    def sums_by_lag(self, rows: slice, columns: slice, matrix: Array) -> tuple[Array, slice]:
+        """(N_z, lags) Σ hat_z X[a, c] along each diagonal of X, and those lags, as c − a + size − 1."""
+        ones = np.ones((1, len(matrix)), matrix.dtype)
+        sums, lags = self._along_diagonals(range(len(self.hats)), rows, columns, ones, matrix[None])
+        return sums[0], lags
+
     def _contract(
         self, nodes: range, n_k: int, rows: slice, columns: slice, factors: Array, matrices: Array
     ) -> Array:
         """Σ_ac S_α[a, c] factors[s, a] matrices[s, a, c]: first along each diagonal, then over the lags."""
+        sums, lags = self._along_diagonals(nodes, rows, columns, factors, matrices)
+        xi = self._by_signed_lag[lags, :n_k]
+        return (sums.reshape(-1, len(xi)) @ xi).reshape(len(matrices), -1, n_k)
+
+    def _along_diagonals(
+        self, nodes: range, rows: slice, columns: slice, factors: Array, matrices: Array
+    ) -> tuple[Array, slice]:
         zero = self.correlations.shape[1] - 1
         lags = slice(zero + columns.start - rows.stop + 1, zero + columns.stop - rows.start)
-        xi = self._by_signed_lag[lags, :n_k]
         midpoints = slice(rows.start + columns.start, rows.stop + columns.stop - 1)
-        total = np.zeros((len(matrices), len(nodes), len(xi)), matrices.dtype)
+        total = np.zeros((len(matrices), len(nodes), lags.stop - lags.start), matrices.dtype)
         hats = self.hats[nodes.start : nodes.stop, midpoints].astype(total.dtype)
         _sum_by_lag(total, hats, np.ascontiguousarray(factors), np.ascontiguousarray(matrices))
-        return (total.reshape(-1, len(xi)).astype(float) @ xi).reshape(len(matrices), -1, n_k)
+        return total.astype(float), lags
 
     def support(self, z: int, rows: slice, columns: slice) -> tuple[slice, slice]:
         """The part of [rows, columns] outside which the hat on node z vanishes. It can be empty."""

@@ -37,6 +37,11 @@ class Additive:
 class PatchSums(Additive):
     """Sums in which the fields named patch_… have a first axis over patches of sky."""
 
+    @staticmethod
+    def measured(binning: Binning) -> Array:
+        """Whether each row measures each band, in the shape of one realisation's gradient."""
+        return binning.measured.reshape(-1, *binning.bands.shape)
+
     def add(self, other: Self, patches: Array) -> None:
         """Add other sums, whose patches go to `patches` here."""
         for name, values in other.arrays().items():
@@ -104,8 +109,13 @@ class Sums(PatchSums):
         )
         own_weight = catalogue.z_weight.take(pairs.owner, axis=0)
         partner_weight = catalogue.z_weight.take(pairs.partner, axis=0)
-        self._count_angles(
-            binning.theta_edges, pairs, weight=np.einsum("pz,pz->p", own_weight, partner_weight)
+        count_angles(
+            self.theta_weight,
+            self.theta_moment,
+            binning.theta_edges,
+            theta=pairs.theta,
+            theta_bin=pairs.row - 1,
+            weight=np.einsum("pz,pz->p", own_weight, partner_weight),
         )
 
     def _count_coverage(
@@ -123,13 +133,16 @@ class Sums(PatchSums):
 
         self.coverage += np.cumsum(histogram(first_node) - histogram(stop_node), axis=1)[:, :n_z]
 
-    def _count_angles(self, edges: Array, pairs: Pairs, weight: Array) -> None:
-        theta_bin = pairs.row - 1
-        fraction = (pairs.theta - edges[theta_bin]) / np.diff(edges)[theta_bin]
-        part = np.minimum((fraction * THETA_PARTS).astype(int), THETA_PARTS - 1)
-        place = theta_bin * THETA_PARTS + part
-        for total, values in ((self.theta_weight, weight), (self.theta_moment, weight * pairs.theta)):
-            total += np.bincount(place, values, minlength=total.size).reshape(total.shape)
+
+def count_angles(
+    total_weight: Array, total_moment: Array, edges: Array, *, theta: Array, theta_bin: Array, weight: Array
+) -> None:
+    """Add n pairs to Σ w and Σ w θ (bins, THETA_PARTS) in each part of each θ bin."""
+    fraction = (theta - edges[theta_bin]) / np.diff(edges)[theta_bin]
+    part = np.minimum((fraction * THETA_PARTS).astype(int), THETA_PARTS - 1)
+    place = theta_bin.astype(int) * THETA_PARTS + part
+    for total, values in ((total_weight, weight), (total_moment, weight * theta)):
+        total += np.bincount(place, values, minlength=total.size).reshape(total.shape)
 
 
 def mean_angles(edges: Array, weight: Array, moment: Array) -> Array:

@@ -77,6 +77,13 @@ class WeightedForests:
         )
         return weights, data
 
+    def weight_of(self, forest: int) -> tuple[slice, Array]:
+        """One forest's cells, and its W (c, c)."""
+        alone = np.array([forest])
+        cells = self.cells(alone)
+        weights, _ = self.summed(alone, groups=np.zeros(1, int), cells=cells)
+        return cells, weights[:, 0]
+
     def cells(self, forests: Array) -> slice:
         """The smallest range of cells that holds these forests."""
         places = np.searchsorted(self.indices, forests)

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, Bands
+from lyapx.maths.bands import Bands
 from lyapx.maths.linalg import pseudo_inverse, reciprocal
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import P3D
@@ -31,9 +31,9 @@ def power_on_nodes(signal: P3D, bands: Bands, theta: float) -> Array:
     return p3d @ hankel_matrix(k_perp_grid(), theta)[0]
 
 
-def report_errors(error: Array) -> None:
-    """Log the errors (T,) in σ that the run found in its own Fisher matrix."""
-    worst = {"P1D": error[P1D_ROW], "Px": np.fmax.reduce(error[PAIR_ROWS], initial=np.nan)}
+def report_errors(errors: dict[str, Array]) -> None:
+    """Log the errors in σ that the run found in its own Fisher matrix, given by row for each spectrum."""
+    worst = {name: np.fmax.reduce(rows, initial=np.nan) for name, rows in errors.items()}
     worst = {name: value for name, value in worst.items() if np.isfinite(value)}
     found = " and ".join(f"{name} by {value:.3f}σ" for name, value in worst.items())
     if max(worst.values(), default=0) > LARGEST_ERROR:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.bands import P1D_ROW
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.estimator.data_window import add_weights, window_scale
 from lyapx.maths.estimator.estimator import SAMPLE_BATCH, Derivatives, ForestEstimator, SampleSums
 from lyapx.maths.estimator.gradient import WholeSignal
@@ -43,14 +43,12 @@ class LocalSampleSums(SampleSums):
     """Sums over the forests that were drawn, each over its chance, and over the closest pairs.
 
     Attributes:
-        local_weight: (segments, N_k) Σ w.
         own_fisher: (2, P, P) Σ ½ Tr W S_α W S_β, in two halves of the sample.
         own_overlap: (2, 3, N_z, N_k) the overlap of the same forests with themselves.
         close: The sums of the closest pairs, by region.
         close_overlap: (T, 3, N_z, N_k) their overlap.
     """
 
-    local_weight: Array
     own_fisher: Array
     own_overlap: Array
     close: PairwiseSums
@@ -258,7 +256,7 @@ class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
 
         error = self._pair_errors(close_fisher, sample, of_pairs, signal)
         error[P1D_ROW] = self._p1d_error(local[P1D_ROW], total, sample)
-        checks.report_errors(error)
+        checks.report_errors({"P1D": error[[P1D_ROW]], "Px": error[PAIR_ROWS]})
         checks.warn_of_missed_nodes(
             self.basis.bands,
             sampled=sample.own_overlap[:, SPREAD].sum(axis=0),

@@ -33,7 +33,10 @@ LEAST_SHARE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A Fisher matrix F̄ (P, P) that is known exactly, and the overlap (3, N_z, N_k) of the same forests."""
+    """A Fisher matrix F̄ that is known exactly, and the overlap (3, N_z, N_k) of the same forests.
+
+    F̄ is (P, P), or (2P, 2P) for tracers, whose real and imaginary bands have the same overlap.
+    """
 
     fisher: Array
     overlap: Array
@@ -43,8 +46,9 @@ class Reference:
         """With F̄ made symmetric and positive, and a trace of the `even` reference added."""
         # A hat that only the wings of W reach has errors far above its own diagonal. Judged on that scale,
         # they would give huge eigenvalues, and spoil the other nodes. So all z nodes share one scale.
-        n_z, n_k = overlap.shape[1:]
-        scale = np.tile(np.sqrt(np.diag(fisher).reshape(n_z, n_k).max(axis=0, initial=0)), n_z)
+        n_k = overlap.shape[2]
+        largest = np.diag(fisher).reshape(-1, n_k).max(axis=0, initial=0)
+        scale = np.tile(np.sqrt(largest), len(fisher) // n_k)
         scaled = (fisher + fisher.T) / 2 * np.outer(reciprocal(scale), reciprocal(scale))
         values, vectors = np.linalg.eigh(scaled)
         vectors *= scale[:, None]
@@ -53,7 +57,7 @@ class Reference:
         return cls(fisher=positive + share * even.fisher, overlap=overlap + share * even.overlap)
 
     @classmethod
-    def even(cls, grids: VelocityGrids, segments: Segments) -> "Reference":
+    def even(cls, grids: VelocityGrids, segments: Segments, *, n_parts: int = 1) -> "Reference":
         """For W = 1 / `segments.width` on the whole grid, so that w = 1. F̄ factorises into z and k∥."""
         bands = grids.bands
         ones = np.ones((1, segments.count, len(bands.k_par)))
@@ -63,11 +67,13 @@ class Reference:
         half = np.diff(knots) / 2
         kernels = hats(bands.k_par, knots[:-1] + np.outer(1 + np.array([-1, 1]) / np.sqrt(3), half))
         along_k = np.einsum("aps,bps,s->ab", kernels, kernels, half) / np.pi
-        return cls(np.kron(_matrices(overlap)[0], along_k) / (segments.width * grids.grid.step), overlap)
+        fisher = np.kron(_matrices(overlap)[0], along_k) / (segments.width * grids.grid.step)
+        return cls(fisher=np.kron(np.eye(n_parts), fisher), overlap=overlap)
 
     def rescaled(self, overlap: Array) -> Array:
-        """F = T F̄ Tᵗ (P, P) in (s/km)², for pairs with this overlap (3, N_z, N_k)."""
+        """F = T F̄ Tᵗ in (s/km)², for pairs with this overlap (3, N_z, N_k)."""
         _, n_z, n_k = overlap.shape
+        n_parts = len(self.fisher) // (n_z * n_k)
         # With B = L Lᵗ, T = L (L⁻¹ A L⁻ᵗ)^½ L⁻¹.
         root = np.linalg.cholesky(_matrices(self.overlap))
         inverse_root = np.linalg.inv(root)
@@ -75,13 +81,14 @@ class Reference:
         transform = root @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT @ inverse_root
         transform[overlap[SAME_NODE].T == 0] = 0
         by_band = np.einsum("kab,kl->akbl", transform, np.eye(n_k)).reshape(n_z * n_k, -1)
+        by_band = np.kron(np.eye(n_parts), by_band)
         fisher = by_band @ self.fisher @ by_band.T
 
         # The guard for grazed bands.
-        expected = np.diag(self.fisher) * (overlap[SPREAD] / self.overlap[SPREAD]).ravel()
+        expected = np.diag(self.fisher) * np.tile((overlap[SPREAD] / self.overlap[SPREAD]).ravel(), n_parts)
         missing = np.sqrt(np.maximum(LOWEST_DIAGONAL * expected - np.diag(fisher), 0))
         along_k = np.eye(n_k) + NEIGHBOUR_CORRELATION * (np.eye(n_k, k=1) + np.eye(n_k, k=-1))
-        return (fisher + fisher.T) / 2 + np.outer(missing, missing) * np.kron(np.eye(n_z), along_k)
+        return (fisher + fisher.T) / 2 + np.outer(missing, missing) * np.kron(np.eye(n_parts * n_z), along_k)
 
 
 def _matrices(overlap: Array) -> Array:

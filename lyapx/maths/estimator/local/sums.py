@@ -11,7 +11,7 @@ from lyapx.maths.estimator.gradient import WholeSignal
 from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.sums import Sums
-from lyapx.maths.estimator.weighted_forests import offsets
+from lyapx.maths.estimator.weighted_forests import WeightedForests, offsets
 from lyapx.maths.units import Array
 
 # The parts of a compact record are u on each level, and last the local weights.
@@ -53,6 +53,18 @@ class CompactForests:
         self._starts, self._lengths = storage.compact_parts(indices)
         self._sources = offsets(self._lengths.T.ravel())[:-1].reshape(len(indices), -1).T
 
+    @classmethod
+    def of_matrices(cls, storage: Storage, by_level: list[WeightedForests]) -> Self:
+        """The same for forests that were stored with their W, on every level, and with no local weights."""
+        finest, records = by_level[0], []
+        for place, forest in enumerate(finest.indices):
+            records += [
+                each.data[each.data_offsets[place] : each.data_offsets[place + 1]] for each in by_level
+            ]
+            cells, weight = finest.weight_of(forest)
+            records.append(storage.segments.local_weights(weight, cells.start))
+        return cls(storage, finest.indices, np.concatenate(records, axis=None))
+
     def gradient(self, signal: WholeSignal, owner: Array, partner: Array, *, level: int, n_k: int) -> Array:
         """(realisations, N_z, n_k) Σ u_Iᵗ S_α u_J, the first term of Eq. (22), on a level of the grid."""
         owners, groups = np.unique(owner, return_inverse=True)
@@ -86,7 +98,7 @@ class CompactForests:
     def _summed(self, part: int, places: Array, groups: Array, span: slice) -> Array:
         """(groups, span) the sum of one part over each group. The span must hold every forest."""
         total = np.zeros((groups.max() + 1, span.stop - span.start), self._values.dtype)
-        _add_runs(
+        add_runs(
             total,
             groups=groups,
             places=self._starts[part][places] - span.start,
@@ -98,7 +110,7 @@ class CompactForests:
 
 
 @compiled
-def _add_runs(
+def add_runs(
     total: Array, groups: Array, places: Array, lengths: Array, values: Array, sources: Array
 ) -> None:
     """total[groups[n], places[n] + i] += values[sources[n] + i], for i below lengths[n]."""

@@ -77,6 +77,23 @@ class Segments:
         products = np.einsum("nmk,nmk->mk", first, second)
         return np.r_[self.hat_products @ products, [self._spread_overlap(first, second)]]
 
+    def overlap_with_points(self, weights: Array, points: Array) -> Array:
+        """(sets, 3, N_z, N_k) `overlap` for tables w (n, count, N_k), and tables w′ that are flat in k∥.
+
+        `points` (sets, n, count) is w′: the weight of the tracers of each forest that lie in each segment.
+        """
+        n_sets, n_forests, _ = points.shape
+        n_groups, n_k = self.count // GROUP, weights.shape[2]
+        points = points.astype(weights.dtype)
+        products = np.ascontiguousarray(points.transpose(2, 0, 1)) @ weights.swapaxes(0, 1)
+        overlap = np.einsum("pzm,msk->spzk", self.hat_products, products, optimize=True)
+
+        own = weights.reshape(n_forests, n_groups, GROUP, n_k).sum(axis=2).transpose(2, 1, 0)
+        others = np.einsum("snmg->nms", points.reshape(n_sets, n_forests, n_groups, GROUP))
+        by_groups = own.reshape(-1, n_forests) @ others.reshape(n_forests, -1)
+        spread = self._spread_kernels @ by_groups.reshape(n_k, n_groups**2, n_sets)
+        return np.concatenate([overlap, spread.transpose(2, 1, 0)[:, None]], axis=1)
+
     def _spread_overlap(self, first: Array, second: Array) -> Array:
         """(N_z, N_k) Σ_mm′ hat_z²((m + m′)/2) K_k(m − m′) w(m) w′(m′), for n pairs of tables (n, count, N_k).
 

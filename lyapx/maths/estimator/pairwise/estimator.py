@@ -78,10 +78,16 @@ class PairwiseEstimator(ForestEstimator[PairwiseSums, SampleSums]):
         sample = kept[window_sample(self.catalogue.z_quasar[kept])]
         share = np.array_split(sample, n_parts)[part]
         weight = np.zeros((n_cells, n_cells))
+        segments = self.storage.segments
+        local_weight = np.zeros((segments.count, len(self.basis.bands.k_par)))
         for first in range(0, len(share), SAMPLE_BATCH):
             (batch,) = self.storage.fetch_matrices([(0, share[first : first + SAMPLE_BATCH])], fetch)
             add_weights(weight, batch)
-        return SampleSums(weight)
+            for forest in batch.indices:
+                cells, one = batch.weight_of(forest)
+                table = segments.local_weights(one, cells.start)
+                local_weight[cells.start // segments.width :][: len(table)] += table
+        return SampleSums(weight=weight, local_weight=local_weight)
 
     def derivatives(
         self, total: PairwiseSums, sample: SampleSums, window: Window, signal: P3D | None
