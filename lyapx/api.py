@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -25,7 +24,7 @@ from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.runtime import loader
 from lyapx.runtime.first_release import warn_if_misread
-from lyapx.stages.convert import convert, cross_bands
+from lyapx.stages.convert import ConfiguredBands
 
 __all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
 
@@ -55,7 +54,7 @@ def open(
     run = loader.current(load_config(path)) if kind == "config" else loader.as_recorded(path, kind=kind)
     source = run.source(model)
     px = Spectrum.of(replace(source, covariance=covariance or source.covariance), keep_last=keep_last)
-    return convert(run.config, cross_bands(run.config, px), "p3d") if kind == "p3d" else px
+    return ConfiguredBands(run.config, px).of_kind("p3d") if kind == "p3d" else px
 
 
 def measure(
@@ -88,15 +87,21 @@ def measure(
 
     if preset not in PRESETS:
         raise LyapxError(f"preset must be one of {', '.join(PRESETS)}; got {preset!r}")
-    bands = Bands(checked_nodes("z", z, 10), checked_nodes("k_par", k_par, 0.2))
-    edges = checked_nodes("theta", theta, 0.5)
+    bands = Bands(checked_nodes("z", z, below=10), checked_nodes("k_par", k_par, below=0.2))
+    edges = checked_nodes("theta", theta, below=0.5)
     if edges[0] != 0:
         raise LyapxError(f"theta holds bin edges, starting at 0; got {edges}")
-    options: dict[str, Any] = {"p1d": p1d, "accuracy": PRESETS[preset], "limit_k": limit_k_par}
     forests = checked_forests(forests)
     check_nyquist("k_par", bands.k_par, forests)
     measurement = driver.measure(
-        forests, bands, edges, regions=regions, signal=default_flux_power(), **options
+        forests,
+        bands,
+        edges,
+        regions=regions,
+        signal=default_flux_power(),
+        p1d=p1d,
+        accuracy=PRESETS[preset],
+        limit_k=limit_k_par,
     )
     return Spectrum.of(
         SpectrumSource(measurement, model or default_flux_power(), covariance), keep_last=keep_last

@@ -7,18 +7,17 @@ import fitsio
 import numpy as np
 
 from lyapx.files.hdf5 import FORMAT_VERSION, Header, atomic
-from lyapx.maths.inference.band_grid import COMOVING_UNITS, LABEL_UNITS
+from lyapx.maths.inference.band_grid import COMOVING_LABELS, COMOVING_UNITS, LABEL_UNITS, BandGrid
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.units import Array
 from lyapx.version import __version__
 
 UNIT_SYSTEMS = ("observed", "comoving")
-_COMOVING_LABELS = {"theta": "r_perp", "delta_v": "r_par", "k": "q", "k_perp": "q_perp", "k_par": "q_par"}
 
 
 @dataclass(frozen=True, eq=False)
 class BandTable:
-    """The measured bands, one per row.
+    """The measured bands, one to a line.
 
     Attributes:
         columns: The values (n,) and units of each column, by name.
@@ -35,16 +34,14 @@ class BandTable:
     @classmethod
     def of(cls, spectrum: Spectrum, units: str, header: Header) -> "BandTable":
         """The table in one of UNIT_SYSTEMS. Its column "model" is what the fiducial model predicts."""
-        grid, source, measured, comoving = (
-            spectrum.grid,
-            spectrum.source,
-            spectrum.measured,
-            units == "comoving",
-        )
+        grid, source, measured = spectrum.grid, spectrum.source, spectrum.measured
+        comoving = units == "comoving"
         factor = grid.comoving_factor if comoving else np.ones(grid.shape)
-        powers = {"power": spectrum.power, "error": spectrum.error, "model": spectrum.expected(source.model)}
         unit = COMOVING_UNITS[grid.kind] if comoving else spectrum.units
-        columns = _coordinates(spectrum, comoving) | {name: (x * factor, unit) for name, x in powers.items()}
+        columns = _coordinates(grid, comoving=comoving)
+        columns["power"] = spectrum.power * factor, unit
+        columns["error"] = spectrum.error * factor, unit
+        columns["model"] = spectrum.expected(source.model) * factor, unit
         keywords: dict[str, str | int | float] = {
             "LYAPX": __version__,
             "FORMAT": FORMAT_VERSION,
@@ -57,27 +54,27 @@ class BandTable:
             "CREATED": header.created,
         }
         return cls(
-            {name: (values[measured], unit) for name, (values, unit) in columns.items()},
-            spectrum.covariance * np.outer(factor[measured], factor[measured]),
-            keywords,
-            header.config,
+            columns={name: (values[measured], unit) for name, (values, unit) in columns.items()},
+            covariance=spectrum.covariance * np.outer(factor[measured], factor[measured]),
+            keywords=keywords,
+            config=header.config,
         )
 
 
-def _coordinates(spectrum: Spectrum, comoving: bool) -> dict[str, tuple[Array, str]]:
+def _coordinates(grid: BandGrid, *, comoving: bool) -> dict[str, tuple[Array, str]]:
     """Each axis on the whole grid, with its units. θ is given by its bin's edges, both zero for P1D."""
-    labels, columns = spectrum.labels, {}
-    for axis in spectrum.axes:
-        name = _COMOVING_LABELS.get(axis, axis) if comoving else axis
+    labels = grid.labels
+    columns = {}
+    for axis in grid.axes:
+        name = COMOVING_LABELS.get(axis, axis) if comoving else axis
         if axis != "theta":
             columns[name] = labels[name], LABEL_UNITS[name]
             continue
-        edges = spectrum.grid.theta_edges
-        scale = (
-            spectrum.grid.cosmology.comoving_distance(labels["z"]) if comoving else np.ones_like(labels["z"])
-        )
-        for end, values in ("min", np.r_[0.0, edges[:-1]]), ("max", edges):
-            columns[f"{name}_{end}"] = values[:, None, None] * scale, LABEL_UNITS[name]
+        row = np.searchsorted(grid.axes["theta"], labels["theta"])
+        scale = grid.cosmology.comoving_distance(labels["z"]) if comoving else 1.0
+        low, high = grid.theta_limits
+        columns[f"{name}_min"] = low[row] * scale, LABEL_UNITS[name]
+        columns[f"{name}_max"] = high[row] * scale, LABEL_UNITS[name]
     return columns
 
 
@@ -85,6 +82,7 @@ def write_fits(path: Path, table: BandTable) -> list[Path]:
     """Write the HDUs BANDS, COVARIANCE and CONFIG, and return the file's name."""
     values, units = zip(*table.columns.values(), strict=True)
     names = [name.upper() for name in table.columns]
+    _, power_unit = table.columns["power"]
     # FITS text is ASCII.
     keywords = {key: _ascii(x) if isinstance(x, str) else x for key, x in table.keywords.items()}
     config = np.array([_ascii(line) for line in table.config.splitlines() or [""]], dtype="S")
@@ -92,7 +90,11 @@ def write_fits(path: Path, table: BandTable) -> list[Path]:
     with fitsio.FITS("mem://", "rw") as fits:
         fits.write(None, header=keywords)
         fits.write(list(values), names=names, units=list(units), header=keywords, extname="BANDS")
-        fits.write(table.covariance, header={"BUNIT": units[-1] and f"({units[-1]})^2"}, extname="COVARIANCE")
+        fits.write(
+            table.covariance,
+            header={"BUNIT": f"({power_unit})^2" if power_unit else ""},
+            extname="COVARIANCE",
+        )
         fits.write([config], names=["LINE"], extname="CONFIG")
         content = fits.read_raw()
     with atomic(path) as partial:

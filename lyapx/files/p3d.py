@@ -15,13 +15,13 @@ from lyapx.maths.theory.linear import LinearPower
 _LINEAR_Q = np.geomspace(1e-6, 1e3, 4000)  # h/Mpc
 
 
-def write_p3d(path: Path, p3d: Spectrum, others: list[Spectrum], header: Header) -> None:
+def write_p3d(path: Path, spectra: list[Spectrum], header: Header) -> None:
     """Write P3D at the root, and each other kind of band in a group of its name."""
-    source = p3d.source
+    source = spectra[0].source
     with create(path, "p3d", header) as file:
         file.attrs.update(covariance=source.covariance, sideband_subtracted=source.sideband is not None)
-        for spectrum in (p3d, *others):
-            group = file if spectrum is p3d else file.create_group(spectrum.kind)
+        for spectrum in spectra:
+            group = file if spectrum.kind == "p3d" else file.create_group(spectrum.kind)
             _store_bands(group, spectrum)
             # That of Px is large, and follows from the measurement.
             if spectrum.kind != "px":
@@ -29,7 +29,7 @@ def write_p3d(path: Path, p3d: Spectrum, others: list[Spectrum], header: Header)
         px.store(file.create_group("measurement"), source.measurement)
         if source.sideband is not None:
             px.store(file.create_group("sideband"), source.sideband)
-        put(file, "linear_power", [_LINEAR_Q, source.model.linear(_LINEAR_Q)], "h/Mpc, (Mpc/h)^3")
+        put(file, "linear_power", [_LINEAR_Q, source.fiducial.linear(_LINEAR_Q)], "h/Mpc, (Mpc/h)^3")
 
 
 def read_measurement(path: Path) -> Measurement:
@@ -60,15 +60,17 @@ def _store_bands(group: h5py.Group, spectrum: Spectrum) -> None:
         put(group, "theta_edges", grid.theta_edges, "rad")
     for name, label in grid.labels.items():
         put(group, f"labels/{name}", label, LABEL_UNITS[name])
-    put(group, "comoving_factor", grid.comoving_factor, units and f"{COMOVING_UNITS[grid.kind]} / ({units})")
+    factor_units = f"{COMOVING_UNITS[grid.kind]} / ({units})" if units else ""
+    put(group, "comoving_factor", grid.comoving_factor, factor_units)
     for name in ("fiducial", "power", "error"):
         put(group, name, getattr(spectrum, name), units)
 
 
 def _store_likelihood(group: h5py.Group, spectrum: Spectrum) -> None:
-    likelihood, units, size = spectrum.likelihood, spectrum.units, spectrum.fiducial.size
+    """The derivatives of Eqs. (36) and (37) of the paper, with zeros in the bands that have none."""
+    likelihood, units, size = spectrum.likelihood, spectrum.units, spectrum.grid.size
     gradient, fisher = np.zeros(size), np.zeros((size, size))
     gradient[likelihood.bands] = likelihood.gradient
     fisher[np.ix_(likelihood.bands, likelihood.bands)] = likelihood.fisher
-    put(group, "gradient", gradient.reshape(spectrum.grid.shape), units and f"({units})^-1")
-    put(group, "fisher", fisher, units and f"({units})^-2")
+    put(group, "gradient", gradient.reshape(spectrum.grid.shape), f"({units})^-1" if units else "")
+    put(group, "fisher", fisher, f"({units})^-2" if units else "")

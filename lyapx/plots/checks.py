@@ -50,7 +50,7 @@ def footprint(results: Results) -> Figure:
 def correlation(results: Results) -> Figure:
     """The correlation matrices of Px and P3D at the best measured redshift."""
     spectra = [(results.px, "theta", style.THETA, r"$P_\times$")]
-    if results.px.measured[1:].any():
+    if results.has_pairs:
         spectra.append((results.p3d, "k_perp", r"$k_\perp$ [1/rad]", r"$P_\mathrm{3D}$"))
     z = results.px.axes["z"][results.best_redshifts(1)[0]]
     spectra = [entry for entry in spectra if (entry[0].labels["z"][entry[0].measured] == z).any()]
@@ -65,9 +65,7 @@ def correlation(results: Results) -> Figure:
         image = axes.imshow(matrix, style.DIVERGING, vmin=-1, vmax=1, origin="lower")
         nodes, starts = np.unique(spectrum.labels[name][measured][chosen], return_index=True)
         ticks = style.spread(np.arange(len(nodes)), 10)
-        names = [
-            "P1D" if node == 0 else f"{node:.4g}" if node > 1 else f"{node:.2g}" for node in nodes[ticks]
-        ]
+        names = [_tick_label(node) for node in nodes[ticks]]
         axes.set_xticks(starts[ticks] - 0.5, names, rotation=60)
         axes.set_yticks(starts[ticks] - 0.5, names)
         axes.set(
@@ -77,22 +75,29 @@ def correlation(results: Results) -> Figure:
     return figure
 
 
+def _tick_label(node: float) -> str:
+    """Of a θ in radians, or a k⊥ in 1/rad."""
+    if node == 0:
+        return "P1D"
+    return f"{node:.4g}" if node > 1 else f"{node:.2g}"
+
+
 def errors(results: Results) -> Figure:
     """The jackknife errors of Px over the Fisher errors."""
-    cross = results.px
+    spectrum = results.px
     with open_file(results.px_path, "px") as file:
         fisher, jackknife = file["error"][:], file["error_jackknife"][:]
-    ratios = {"jackknife": np.where(cross.measured, jackknife / fisher, np.nan)}
+    ratios = {"jackknife": np.where(spectrum.measured, jackknife / fisher, np.nan)}
     shown = np.isfinite(ratios["jackknife"])
     if not shown.any():
         raise NothingToDrawError("px.h5 has no jackknife errors: the survey has too few regions")
-    if cross.source.covariance != "fisher":
-        ratios[f"{cross.source.covariance} covariance"] = cross.error / fisher
+    if spectrum.source.covariance != "fisher":
+        ratios[f"{spectrum.source.covariance} covariance"] = spectrum.error / fisher
     figure, panels = style.panels(2, size=(5.5, 4))
     for axes, name, label in zip(
         panels, ("theta", "k_par"), (f"{style.THETA}; 0 is P1D", style.K_PAR), strict=True
     ):
-        x = cross.labels[name][shown]
+        x = spectrum.labels[name][shown]
         axes.plot(x, ratios["jackknife"][shown], ".", color="0.7", markersize=3, label="jackknife, each band")
         for number, (kind, ratio) in enumerate(ratios.items()):
             medians = [np.median(ratio[shown][x == node]) for node in np.unique(x)]
@@ -108,10 +113,10 @@ def errors(results: Results) -> Figure:
 def cumulative_chi2(spectrum: Spectrum, theory: FluxPower) -> Array:
     """(realisations,) χ² of the mean of the first N, whose covariance is that of one over N."""
     measurement, likelihood = spectrum.source.measurement, spectrum.likelihood
-    steps = np.einsum(
-        "tab,rtb->rta", measurement.inverse_fisher[0], measurement.realisations - measurement.gradient
-    )
-    predicted = spectrum.source.predictor(theory)
+    inverse_fisher, _ = measurement.inverse_fisher
+    # How far each realisation's bands lie from those of the first, which the likelihood holds.
+    steps = np.einsum("tab,rtb->rta", inverse_fisher, measurement.realisations - measurement.gradient)
+    predicted = spectrum.predicted(theory)
     totals = np.cumsum([likelihood.residual(predicted - step) for step in steps], axis=0)
     return np.sum(totals**2, axis=1) / np.arange(1, len(totals) + 1)
 
@@ -122,7 +127,7 @@ def chi2(results: Results) -> Figure:
         raise NothingToDrawError("the run has one realisation; see mock.realisations")
     (name, theory), k_max = results.reference, results.config.fit.k_max
     spectra = {r"$P_\times$": results.px.without_zero_modes()}
-    if results.px.measured[1:].any():
+    if results.has_pairs:
         spectra |= {r"$P_\mathrm{3D}$": results.p3d, r"$P_\mathrm{3D}'$": results.polar}
     figure, panels = style.panels(len(spectra))
     for axes, (title, whole) in zip(panels, spectra.items(), strict=True):
@@ -143,7 +148,9 @@ def contours(results: Results) -> Figure:
     """The fit's Gaussian approximation, for each parameter and each pair."""
     fit, (reference, theory) = results.fit, results.reference
     n, known = len(fit.names), [theory.parameters.get(name, np.nan) for name in fit.names]
-    labels = [_SYMBOLS.get(name, name) + " [$h$/Mpc]" * name.startswith("k_") for name in fit.names]
+    labels = [
+        _SYMBOLS.get(name, f"{name} [$h$/Mpc]" if name.startswith("k_") else name) for name in fit.names
+    ]
     figure = Figure(figsize=(max(2.4 * n + 1, 6.5), max(2.4 * n + 1, 5.5)), layout="constrained")
     grid = figure.subplots(n, n, sharex="col", squeeze=False)
     mark = {"color": style.COLOURS[1], "label": reference}

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lyapx.files.config import Config
 from lyapx.files.fit import read_fit
@@ -19,7 +20,7 @@ from lyapx.maths.units import Array
 from lyapx.runtime import loader
 from lyapx.runtime.freshness import Freshness, State, fit_state
 from lyapx.runtime.world import World
-from lyapx.stages.convert import convert, cross_bands
+from lyapx.stages.convert import ConfiguredBands
 
 log = logging.getLogger("lyapx")
 
@@ -74,12 +75,17 @@ class Results:
     def px(self) -> Spectrum:
         return Spectrum.of(self._run.source())
 
+    @property
+    def has_pairs(self) -> bool:
+        """Whether any band beyond P1D is measured."""
+        return bool(np.any(self.px.measured & ~self.px.grid.is_p1d))
+
     @cached_property
     def p3d(self) -> Spectrum:
         """As in p3d.h5, with the zero modes marginalised."""
-        if not self.px.measured[1:].any():
+        if not self.has_pairs:
             raise NothingToDrawError("no θ bin holds a measured band")
-        return convert(self.config, cross_bands(self.config, self.px), "p3d").without_zero_modes()
+        return ConfiguredBands(self.config, self.px).of_kind("p3d").without_zero_modes()
 
     @cached_property
     def polar(self) -> Spectrum:
@@ -94,15 +100,20 @@ class Results:
         fine = self.p3d.convert("polar", **one_z | named)
         if informative(fine).mean() > 0.5:
             return fine
-        k, mu = fine.axes["k"], {"mu": np.linspace(0, 1, 3)}
-        thinned = (mu, mu | {"k": np.r_[k[:-1:2], k[-1]]}, {"mu": [0, 1], "k": np.r_[k[:-1:3], k[-1]]})
+        k = fine.axes["k"]
+        thinned: list[dict[str, ArrayLike]] = [
+            {"mu": [0, 0.5, 1]},
+            {"mu": [0, 0.5, 1], "k": np.r_[k[:-1:2], k[-1]]},
+            {"mu": [0, 1], "k": np.r_[k[:-1:3], k[-1]]},
+        ]
         coarse = (self.p3d.convert("polar", **one_z | nodes | named) for nodes in thinned)
         return max([fine, *coarse], key=lambda spectrum: informative(spectrum).sum())
 
     def best_redshifts(self, count: int) -> Array:
         """The increasing indices of the z nodes with the most weight."""
         measurement = self.px.source.measurement
-        return np.sort(np.argsort(-measurement.trace.reshape(measurement.bands.shape).sum(axis=1))[:count])
+        weight = measurement.trace.reshape(measurement.bands.shape).sum(axis=1)
+        return np.sort(np.argsort(-weight)[:count])
 
     @cached_property
     def _fit_state(self) -> State:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
@@ -53,33 +54,34 @@ class _Bands:
 
 def p1d(results: Results) -> Figure:
     """P1D, and its ratio to the fiducial."""
-    cross = results.px
-    z, k = cross.axes["z"], cross.axes["k_par"]
-    bands = _Bands.of(results, cross).only((cross.labels["theta"] == 0) & (k > 0), "no P1D band is measured")
-    ratio = bands.times(1 / cross.fiducial[0])
+    spectrum = results.px
+    z, k = spectrum.axes["z"], spectrum.axes["k_par"]
+    bands = _Bands.of(results, spectrum).only(spectrum.grid.is_p1d & (k > 0), "no P1D band is measured")
+    ratio = bands.times(1 / spectrum.fiducial[P1D_ROW])
     figure, (left, right) = style.panels(2, size=(5.5, 4.2))
     for number, i in enumerate(results.best_redshifts(len(style.COLOURS))):
         shifted = k * (1 + 0.012 * number)
-        bands.times(k / np.pi).draw(left, number, shifted, (0, i), f"$z$ = {z[i]:.2f}")
-        ratio.draw(right, number, shifted, (0, i), "")
+        bands.times(k / np.pi).draw(left, number, shifted, (P1D_ROW, i), f"$z$ = {z[i]:.2f}")
+        ratio.draw(right, number, shifted, (P1D_ROW, i), "")
     right.axhline(1, color="0.6", linewidth=0.8)
     typical = ratio.power[ratio.shown & (ratio.error <= np.percentile(ratio.error[ratio.shown], 75))]
     right.set_ylim(min(typical.min(), 1) - 0.2, max(typical.max(), 1) + 0.2)
-    _logarithmic(left, (k / np.pi * cross.fiducial[0])[bands.shown[0]])
+    _logarithmic(left, (k / np.pi * spectrum.fiducial[P1D_ROW])[bands.shown[P1D_ROW]])
     left.set_ylabel(r"$k_\parallel P_\mathrm{1D} / \pi$")
     right.set_ylabel(r"$P_\mathrm{1D}$ / fiducial")
     for axes in (left, right):
-        style.wavenumber_axis(axes, k[bands.shown[0].any(axis=0)], style.K_PAR)
+        style.wavenumber_axis(axes, k[bands.shown[P1D_ROW].any(axis=0)], style.K_PAR)
     style.legend(figure, list(bands.curves))
     return figure
 
 
 def px(results: Results) -> Figure:
     """Px against k∥ in up to six θ bins, at the best measured redshifts."""
-    cross, redshifts = results.px, results.best_redshifts(4)
-    z, k, edges = cross.axes["z"], cross.axes["k_par"], cross.grid.theta_edges
-    bands = _Bands.of(results, cross).only(
-        (cross.labels["theta"] > 0) & (k > 0), "no θ bin holds a measured band"
+    spectrum, redshifts = results.px, results.best_redshifts(4)
+    z, k = spectrum.axes["z"], spectrum.axes["k_par"]
+    low, high = spectrum.grid.theta_limits
+    bands = _Bands.of(results, spectrum).only(
+        ~spectrum.grid.is_p1d & (k > 0), "no θ bin holds a measured band"
     )
     rows = style.spread(np.flatnonzero(bands.shown.any(axis=(1, 2))), 6)
     figure, panels = style.panels(len(rows))
@@ -87,9 +89,7 @@ def px(results: Results) -> Figure:
         for number, i in enumerate(redshifts):
             bands.draw(axes, number, k * (1 + 0.025 * number), (row, i), f"$z$ = {z[i]:.2f}")
         axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.set(
-            ylabel=r"$P_\times$ [km/s]", title=rf"{edges[row - 1]:.2g} ≤ $\theta$ < {edges[row]:.2g} rad"
-        )
+        axes.set(ylabel=r"$P_\times$ [km/s]", title=rf"{low[row]:.2g} ≤ $\theta$ < {high[row]:.2g} rad")
         style.wavenumber_axis(axes, k[bands.shown[row].any(axis=0)], style.K_PAR)
     style.legend(figure, list(bands.curves))
     return figure

@@ -1,6 +1,7 @@
 """What all figures share: colours, labels, panels and error bars."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,9 @@ THETA = r"$\theta$ [rad]"
 def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.2, 3.4)) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels, each of this size in inches."""
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(max(size[0] * columns, 6.5), size[1] * rows + 0.8), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    lines = ceil(count / columns)
+    figure = Figure(figsize=(max(size[0] * columns, 6.5), size[1] * lines + 0.8), layout="constrained")
+    return figure, [figure.add_subplot(lines, columns, i + 1) for i in range(count)]
 
 
 def series(

@@ -17,6 +17,7 @@ from lyapx.files.hdf5 import Header, read_header
 from lyapx.files.models import flux_power
 from lyapx.files.p3d import read_linear_copy, read_measurement, read_sideband_copy
 from lyapx.files.px import read_px
+from lyapx.maths.bands import PAIR_ROWS
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
@@ -58,7 +59,8 @@ class Run:
     def source(self, model: FluxPower | None = None) -> SpectrumSource:
         """All that a likelihood is made from. `model` takes the place of the config's."""
         measurement = self.measurement()
-        is_uniform = measurement.sky is None and not measurement.parts and measurement.n_pairs[1:].any()
+        has_pairs = measurement.n_pairs[PAIR_ROWS].any()
+        is_uniform = has_pairs and measurement.sky is None and not measurement.parts
         if is_uniform and self.config.errors.covariance != "fisher":
             log.warning(
                 "%s has no sky statistics, so its errors take the survey as uniform. They are too small if "
@@ -66,11 +68,11 @@ class Run:
                 self.path,
             )
         return SpectrumSource(
-            measurement,
-            model or self.model(),
-            self.config.errors.covariance,
-            self.sideband(),
-            self.header.blinding,
+            measurement=measurement,
+            model=model or self.model(),
+            covariance=self.config.errors.covariance,
+            sideband=self.sideband(),
+            blinding=self.header.blinding,
         )
 
     def header_for(self, product: str, settings: dict[str, str], seconds: float = 0.0) -> Header:
@@ -149,7 +151,7 @@ def as_recorded(path: Path, overrides: Sequence[str] = (), *, kind: str = "px") 
     converted = path if kind == "p3d" else _conversion_of(path, header)
     config = parse_config(read_header(converted or path).config, overrides)
     overridden = frozenset(f"{entry.section}.{entry.key}" for entry in map(read_override, overrides))
-    return _RecordedRun(config, path, converted, overridden)
+    return _RecordedRun(config=config, path=path, converted=converted, overridden=overridden)
 
 
 def _conversion_of(px_path: Path, header: Header) -> Path | None:

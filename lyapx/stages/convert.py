@@ -2,12 +2,17 @@
 
 import logging
 import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from lyapx.files.config import Config
 from lyapx.files.p3d import write_p3d
-from lyapx.maths.inference.conversions import ROUTES
+from lyapx.maths.bands import PAIR_ROWS
+from lyapx.maths.inference.conversions import NODE_NAMES
+from lyapx.maths.inference.labelled import LabelledLikelihood
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.runtime.loader import Run
@@ -16,55 +21,92 @@ from lyapx.runtime.world import World
 
 log = logging.getLogger("lyapx")
 
+AnySpectrum = TypeVar("AnySpectrum", bound=LabelledLikelihood)
+
 
 def run(config: Config, world: World) -> None:
     """Write p3d.h5 (serial)."""
     start = time.monotonic()
     source = Run(config, output_path(config, "correlate")).source()
-    p3d, *others = configured_spectra(config, source)
+    spectra = configured_spectra(config, source)
     header = make_header(config, "convert", world, blinding=source.blinding, seconds=time.monotonic() - start)
-    write_p3d(output_path(config, "convert"), p3d, others, header)
+    write_p3d(output_path(config, "convert"), spectra, header)
+
+
+@dataclass(frozen=True, eq=False)
+class ConfiguredBands(Generic[AnySpectrum]):
+    """Each kind of band that comes from a Px spectrum, on a config's nodes. Every command takes this route.
+
+    Attributes:
+        use_p1d: Whether P1D is kept. Default: convert.use_p1d.
+        zero_modes: Whether k∥ = 0 and k⊥ = 0 enter P3D′ and the multipoles.
+    """
+
+    config: Config
+    px: AnySpectrum
+    use_p1d: bool | None = None
+    zero_modes: bool = False
+
+    def of_kind(self, kind: str) -> AnySpectrum:
+        """px, p3d, polar, multipoles or xi."""
+        if kind == "px":
+            return self._chosen_px
+        if kind == "p3d":
+            return self._p3d
+        if kind == "xi":
+            return convert(self.config, self._chosen_px, kind)
+        p3d = self._p3d if self.zero_modes else self._p3d.without_zero_modes()
+        return convert(self.config, p3d, kind)
+
+    @cached_property
+    def _chosen_px(self) -> AnySpectrum:
+        use_p1d = self.config.convert.use_p1d if self.use_p1d is None else self.use_p1d
+        return self.px if use_p1d else self.px.without_p1d()
+
+    @cached_property
+    def _p3d(self) -> AnySpectrum:
+        return convert(self.config, self._chosen_px, "p3d")
+
+
+def convert(config: Config, spectrum: AnySpectrum, kind: str) -> AnySpectrum:
+    """One step to another kind of band, on the config's nodes."""
+    if kind == "p3d":
+        return spectrum.convert(kind, k_perp=config.bins.k_perp)
+    nodes = {name: getattr(config.convert, name) for name in NODE_NAMES[kind]}
+    return spectrum.convert(kind, **{name: values for name, values in nodes.items() if values is not None})
 
 
 def configured_spectra(config: Config, source: SpectrumSource) -> list[Spectrum]:
-    """P3D, Px, then the other kinds of band that the config asks for."""
-    whole = Spectrum.of(source)
-    cross = cross_bands(config, whole)
-    p3d = convert(config, cross, "p3d")
+    """What p3d.h5 holds: P3D, Px with P1D, then the other kinds of band that the config asks for."""
+    px = Spectrum.of(source)
+    bands = ConfiguredBands(config, px)
+    p3d = bands.of_kind("p3d")
     _report(config, p3d)
-    return [p3d, whole] + [
-        convert(config, cross if kind == "xi" else p3d.without_zero_modes(), kind)
-        for kind in dict.fromkeys(config.convert.also)
-    ]
-
-
-def cross_bands(config: Config, px: Spectrum) -> Spectrum:
-    """The bands of Px that [convert] lets into P3D and ξ."""
-    return px if config.convert.use_p1d else px.without_p1d()
-
-
-def convert(config: Config, spectrum: Spectrum, kind: str) -> Spectrum:
-    """Another kind of band, on the config's nodes."""
-    nodes = vars(config.convert) | {"k_perp": config.bins.k_perp}
-    return spectrum.convert(
-        kind, **{name: nodes[name] for name in ROUTES[kind][1] if nodes[name] is not None}
-    )
+    return [p3d, px] + [bands.of_kind(kind) for kind in dict.fromkeys(config.convert.also)]
 
 
 def resolves_k_perp(config: Config, source: SpectrumSource) -> bool:
     """Whether there are as many θ bins with pairs as k⊥ nodes."""
-    return int(np.count_nonzero(source.measurement.n_pairs[1:])) >= len(config.bins.k_perp)
+    return _bins_with_pairs(source) >= len(config.bins.k_perp)
+
+
+def _bins_with_pairs(source: SpectrumSource) -> int:
+    return int(np.count_nonzero(source.measurement.n_pairs[PAIR_ROWS]))
 
 
 def _report(config: Config, p3d: Spectrum) -> None:
-    measured, n_theta = p3d.measured, np.count_nonzero(p3d.source.measurement.n_pairs[1:])
     log.info(
         "convert: %d of %d P3D bands measured, %d degrees of freedom, %s",
-        *(measured.sum(), measured.size, p3d.dof, p3d.source.describe()),
+        np.count_nonzero(p3d.measured),
+        p3d.grid.size,
+        p3d.dof,
+        p3d.source.describe(),
     )
-    if n_theta and not resolves_k_perp(config, p3d.source):
+    n_bins = _bins_with_pairs(p3d.source)
+    if n_bins and not resolves_k_perp(config, p3d.source):
         log.warning(
             "%d θ bins hold pairs, too few to tell %d k⊥ bands apart. The likelihood is right, but single "
             "bands have large errors: use fewer nodes in bins.k_perp",
-            *(n_theta, len(config.bins.k_perp)),
+            n_bins,
+            len(config.bins.k_perp),
         )

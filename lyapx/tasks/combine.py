@@ -11,6 +11,7 @@ from lyapx.files.config.schema import find_option
 from lyapx.files.hdf5 import read_header
 from lyapx.files.p3d import write_p3d
 from lyapx.files.px import write_px
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.runtime.loader import as_recorded, check_same_blinding
@@ -34,13 +35,18 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     for path in paths[1:]:
         check_same_blinding(paths[0], path)
     record = record_of_sum(paths, headers)
-    runs = [as_recorded(paths[0], overrides), *map(as_recorded, paths[1:])]
-    config, measurements = runs[0].config, [each.measurement() for each in runs]
+    runs = [as_recorded(paths[0], overrides)] + [as_recorded(path) for path in paths[1:]]
+    config = runs[0].config
+    measurements = [each.measurement() for each in runs]
     total = combine(measurements, [str(path) for path in paths])
     source = SpectrumSource(
-        total, runs[0].model(), config.errors.covariance, runs[0].sideband(), headers[0].blinding
+        measurement=total,
+        model=runs[0].model(),
+        covariance=config.errors.covariance,
+        sideband=runs[0].sideband(),
+        blinding=headers[0].blinding,
     )
-    p3d, *others = configured_spectra(config, source)
+    spectra = configured_spectra(config, source)
     versions = dict(headers[0].versions)
     if any(READING not in each.versions for each in headers):
         versions.pop(READING, None)
@@ -54,9 +60,10 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
         source="",
     )
     write_px(folder / "px.h5", total, header)
-    write_p3d(folder / "p3d.h5", p3d, others, replace(header, source=header.created))
+    write_p3d(folder / "p3d.h5", spectra, replace(header, source=header.created))
     count = sum(len(measurement.realisations) for measurement in measurements)
-    log.info("combine: added %d measurements, %d forests in all, into %s", count, total.n_pairs[0], folder)
+    n_forests = total.n_pairs[P1D_ROW]
+    log.info("combine: added %d measurements, %d forests in all, into %s", count, n_forests, folder)
 
 
 def _check_overridden(names: list[str]) -> None:

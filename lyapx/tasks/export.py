@@ -12,7 +12,7 @@ from lyapx.files.hdf5 import Header
 from lyapx.maths.inference.slices import redshift_slices
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.runtime import loader
-from lyapx.stages.convert import convert, cross_bands
+from lyapx.stages.convert import ConfiguredBands
 
 log = logging.getLogger("lyapx")
 
@@ -35,7 +35,8 @@ def run(
     measured = loader.current(config, px_path)
     folder = folder or measured.path.with_name("export")
     header = measured.header_for("export", config.by_content(keys_of("convert")))
-    spectrum = _bands(config, Spectrum.of(measured.source()), kind)
+    px = Spectrum.of(measured.source())
+    spectrum = px if kind == "px" else ConfiguredBands(config, px).of_kind(kind)
     if not spectrum.measured.any():
         raise LyapxError(f"{measured.path} measures no band of {kind}")
     log.info("export: %s", spectrum.source.describe())
@@ -45,23 +46,13 @@ def run(
     return write(folder / f"{kind}_{units}.{suffix}", BandTable.of(spectrum, units, header))
 
 
-def _bands(config: Config, cross: Spectrum, kind: str) -> Spectrum:
-    """Px, or another kind of band as p3d.h5 would hold it."""
-    if kind == "px":
-        return cross
-    cross = cross_bands(config, cross)
-    if kind in ("p3d", "xi"):
-        return convert(config, cross, kind)
-    return convert(config, convert(config, cross, "p3d").without_zero_modes(), kind)
-
-
-def _to_cupix(cross: Spectrum, header: Header, folder: Path) -> list[Path]:
-    slices = {folder / f"cupix_z{px.z:.3f}.h5": px for px in redshift_slices(cross)}
+def _to_cupix(px: Spectrum, header: Header, folder: Path) -> list[Path]:
+    slices = {folder / f"cupix_z{each.z:.3f}.h5": each for each in redshift_slices(px)}
     if not slices:
         raise LyapxError("no θ bin holds a measured band, and cupix's layout has no place for P1D")
     earlier = set(folder.glob("cupix_z*.h5"))
-    for path, px in slices.items():
-        write_cupix(path, px, cross.source, header)
+    for path, each in slices.items():
+        write_cupix(path, each, px.source, header)
     log.warning(
         "cupix's layout drops the correlations across θ and z, so a fit to several bins or files will not "
         "have the right errors. lyapx-fit, the Cobaya likelihood and the other formats keep them"

@@ -40,18 +40,18 @@ class RunData:
 
 def record_of_sum(paths: list[Path], headers: list[Header]) -> dict[str, str]:
     """The settings that list the runs in a sum of these px.h5. Data that would count twice are refused."""
-    owners: dict[str, Path] = {}
+    holders: dict[str, Path] = {}
     for path, header in zip(paths, headers, strict=True):
         for part in header.settings.get(PARTS, header.created).split():
-            if part in owners:
-                raise LyapxError(f"{path} holds the same data as {owners[part]}, which would count twice")
-            owners[part] = path
+            if part in holders:
+                raise LyapxError(f"{path} holds the same data as {holders[part]}, which would count twice")
+            holders[part] = path
     runs = {path: _runs(header) for path, header in zip(paths, headers, strict=True)}
     for first, second in combinations(paths, 2):
         for ours, theirs in product(runs[first], runs[second]):
             _check_apart(ours, theirs, f"{first} and {second}")
     return {
-        PARTS: " ".join(owners),
+        PARTS: " ".join(holders),
         DATA: json.dumps([asdict(run) for each in runs.values() for run in each]),
     }
 
@@ -81,11 +81,8 @@ def _check_apart(ours: RunData, theirs: RunData, names: str) -> None:
     shared = [name for checksum, name in ours.deltas.items() if checksum in theirs.deltas]
     if not shared:
         return
-    apart = [
-        name
-        for name in ours.ranges.keys() & theirs.ranges.keys()
-        if ours.ranges[name][1] <= theirs.ranges[name][0] or theirs.ranges[name][1] <= ours.ranges[name][0]
-    ]
+    cut_in_both = ours.ranges.keys() & theirs.ranges.keys()
+    apart = [name for name in cut_in_both if _ranges_apart(ours.ranges[name], theirs.ranges[name])]
     if "observed" in apart or _footprints_apart(ours.footprint, theirs.footprint):
         return
     if not apart:
@@ -103,6 +100,11 @@ def _check_apart(ours: RunData, theirs: RunData, names: str) -> None:
     )
 
 
+def _ranges_apart(first: list[float], second: list[float]) -> bool:
+    (low, high), (other_low, other_high) = first, second
+    return high <= other_low or other_high <= low
+
+
 def _footprints_apart(*footprints: list[str]) -> bool:
     """Whether two footprints are still as they were, and have no sky in common."""
     if not all(map(_unchanged, footprints)):
@@ -110,7 +112,8 @@ def _footprints_apart(*footprints: list[str]) -> bool:
     import healpy  # Takes seconds, which only runs with a footprint should pay.
 
     coarse, fine = sorted((read_footprint(Path(path)) for path, _ in footprints), key=len)
-    return not np.any(fine & (healpy.ud_grade(coarse.astype(np.float32), healpy.npix2nside(len(fine))) > 0))
+    refined = healpy.ud_grade(coarse.astype(np.float32), healpy.npix2nside(len(fine))) > 0
+    return not np.any(fine & refined)
 
 
 def _unchanged(footprint: list[str]) -> bool:

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from lyapx.maths.inference.likelihood import MANY_CALLS, Likelihood, Solution
+from lyapx.maths.inference.likelihood import MANY_CALLS, Likelihood
 from lyapx.maths.inference.px_likelihood import block_likelihood
+from lyapx.maths.inference.solution import Solution
 from lyapx.maths.uncertainty.blocks import fisher_roots
 
 N = 8
@@ -125,7 +126,7 @@ def test_blocks_give_the_dense_likelihood_with_empty_and_singular_rows():
     shared = rng.normal(size=(N, n_rows)) * live.T
     inflation = np.eye(n_rows) + shared[:, :, None] * shared[:, None, :]
     found = block_likelihood(
-        gradient, roots=roots, inverse_roots=inverse_roots, inflation=inflation, origin=0 * gradient
+        gradient, roots=roots, inverse_roots=inverse_roots, relative=inflation, origin=0 * gradient
     )
     dense_inflation = np.einsum("ats,ab->tasb", inflation, np.eye(N)).reshape(n_rows * N, -1)
     weighted = (block_diag(*roots) @ np.linalg.inv(dense_inflation))[live.ravel()]

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
-from lyapx.files.config.sections import cuts, data, errors, estimator, fit, inference, mock, model, slurm
+from lyapx.files.config.sections import convert, cuts, data, errors, estimator, fit, mock, model, slurm
 
 STAGES = ("decompose", "project", "correlate", "convert")
 CHECKSUM_PREFIX = "sha256:"
@@ -29,7 +29,7 @@ class Config:
     tiles: estimator.Tiles
     errors: errors.Errors
     model: model.Model
-    convert: inference.Convert
+    convert: convert.Convert
     fit: fit.FitSection
     mock: mock.Mock
     slurm: slurm.Slurm

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.units import Array
@@ -15,10 +16,11 @@ from lyapx.maths.window import Window
 
 def check_same_bins(first: Measurement, other: Measurement, name: str) -> None:
     """Raise an error that names the key, unless two measurements have the same bands."""
-    for (key, ours), theirs in zip(_bins(first).items(), _bins(other).values(), strict=True):
+    other_bins = _bins(other)
+    for key, ours in _bins(first).items():
+        theirs = other_bins[key]
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
-            shown = [" ".join(f"{value:.7g}" for value in values) for values in (theirs, ours)]
-            raise LyapxError(f"{name} has other bins: its {key} is {shown[0]}, not {shown[1]}")
+            raise LyapxError(f"{name} has other bins: its {key} is {_listed(theirs)}, not {_listed(ours)}")
 
 
 def is_repeat(first: Measurement, other: Measurement) -> bool:
@@ -28,15 +30,15 @@ def is_repeat(first: Measurement, other: Measurement) -> bool:
 
 def realisation(measurement: Measurement, index: int) -> Measurement:
     """One realisation of a mock. It borrows the first one's scatter between regions."""
-    return _with_gradient(measurement, measurement.realisations[index], 1)
+    return _with_gradient(measurement, measurement.realisations[index], copies=1)
 
 
 def add_realisations(measurement: Measurement) -> Measurement:
     """The sum of all the realisations that share one geometry."""
     count = len(measurement.realisations)
-    return (
-        _with_gradient(measurement, measurement.realisations.sum(axis=0), count) if count > 1 else measurement
-    )
+    if count == 1:
+        return measurement
+    return _with_gradient(measurement, measurement.realisations.sum(axis=0), copies=count)
 
 
 def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measurement:
@@ -50,7 +52,9 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         for earlier, earlier_name in zip(measurements[:i], names, strict=False):
             if is_repeat(earlier, measurement):
                 raise LyapxError(f"{name} holds the same data as {earlier_name}, which would count twice")
-    surveys = [part for each in measurements for part in each.parts or [add_realisations(each)]]
+    surveys: list[Measurement] = []
+    for measurement in measurements:
+        surveys.extend(measurement.parts or [add_realisations(measurement)])
     if len(surveys) == 1:
         return surveys[0]
     parts = [_about(survey, first) for survey in surveys]
@@ -93,25 +97,29 @@ def _bins(measurement: Measurement) -> dict[str, Array]:
     }
 
 
-def _with_gradient(measurement: Measurement, gradient: Array, count: int) -> Measurement:
-    """`count` copies of the geometry, with this gradient.
+def _listed(values: Array) -> str:
+    return " ".join(f"{value:.7g}" for value in values)
 
-    Only the first realisation has sums by region. Their scatter, times √count, stands for that of all.
+
+def _with_gradient(measurement: Measurement, gradient: Array, *, copies: int) -> Measurement:
+    """Some copies of the geometry, with this gradient.
+
+    Only the first realisation has sums by region. Their scatter, times √copies, stands for that of all.
     """
     information, sky = measurement.region_information, measurement.sky
     share = information * reciprocal(information.sum(axis=0))
     scatter = measurement.region_gradient - share * measurement.gradient
     return replace(
         measurement,
-        n_pairs=count * measurement.n_pairs,
+        n_pairs=copies * measurement.n_pairs,
         gradient=gradient,
-        fisher=count * measurement.fisher,
-        trace=count * measurement.trace,
-        theta_weight=count * measurement.theta_weight,
-        region_gradient=share * gradient + np.sqrt(count) * scatter,
-        region_information=count * information,
+        fisher=copies * measurement.fisher,
+        trace=copies * measurement.trace,
+        theta_weight=copies * measurement.theta_weight,
+        region_gradient=share * gradient + np.sqrt(copies) * scatter,
+        region_information=copies * information,
         realisations=gradient[None],
-        sky=sky if sky is None else replace(sky, copies=count * sky.copies),
+        sky=sky if sky is None else replace(sky, copies=copies * sky.copies),
     )
 
 
@@ -129,7 +137,8 @@ def _about(measurement: Measurement, reference: Measurement) -> Measurement:
 
 def _mean_window(parts: list[Measurement]) -> Window:
     """The windows, each weighted by the information in its pairs, or in its P1D if none has pairs."""
-    rows = slice(1, None) if any(part.fisher[1:].any() for part in parts) else slice(1)
+    has_pairs = any(part.fisher[PAIR_ROWS].any() for part in parts)
+    rows = PAIR_ROWS if has_pairs else [P1D_ROW]
     information = np.array([np.einsum("taa->", part.fisher[rows]) for part in parts])
     norms = np.array([np.trace(part.window.fisher) for part in parts])
     weights = information * reciprocal(information.sum() * norms) * norms.mean()

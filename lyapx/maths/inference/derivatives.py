@@ -1,9 +1,13 @@
-"""The derivatives of one set of bands with respect to another, and the fiducial values of each."""
+"""The derivatives of one set of bands with respect to another, and the fiducial values of each.
+
+A derivative is a sparse matrix from the flattened old grid to the flattened new one, (old, new).
+"""
 
 import numpy as np
 from scipy import sparse
 from scipy.special import eval_legendre
 
+from lyapx.maths.bands import padded_nodes
 from lyapx.maths.inference.band_grid import BandGrid, transverse_scale
 from lyapx.maths.inference.hat_transforms import cosine_of_hats, hankel_of_hats, interpolation
 from lyapx.maths.inference.prediction import Predictor
@@ -16,70 +20,78 @@ from lyapx.maths.units import Array
 _RADIAL_GRID = np.r_[np.arange(0, 2e-3, 1e-5), np.geomspace(2e-3, 0.5, 300)]
 
 
-def fiducial_on(grid: BandGrid, model: FluxPower) -> Array:
-    """The model at the nodes of a grid of P3D, P3D′ or multipoles."""
-    if grid.kind != "multipoles":
-        labels = grid.labels
-        return model(labels["z"], labels["k_perp"], labels["k_par"])
-    z, k, ell = grid.nodes
+def fiducial_power(grid: BandGrid, model: FluxPower) -> Array:
+    """The model in km/s rad², at the nodes of a grid of P3D, P3D′ or multipoles."""
+    if grid.kind == "multipoles":
+        return _fiducial_multipoles(grid, model)
+    labels = grid.labels
+    return model(labels["z"], labels["k_perp"], labels["k_par"])
+
+
+def _fiducial_multipoles(grid: BandGrid, model: FluxPower) -> Array:
+    """P_ℓ = (2ℓ + 1) ∫₀¹ dμ̃ L_ℓ(μ̃) P3D′."""
+    ell = grid.axes["ell"]
     points, weights = np.polynomial.legendre.leggauss(32)
     mu = (points + 1) / 2
-    polar = fiducial_on(BandGrid("polar", (z, k, mu), grid.cosmology), model)
+    polar = fiducial_power(grid.changed("polar", mu=mu), model)
     return polar @ (eval_legendre(ell, mu[:, None]) * weights[:, None] * (ell + 0.5))
 
 
 def fiducial_xi(grid: BandGrid, model: FluxPower, predictor: Predictor) -> Array:
-    """ξ = ∫ dk∥ exp(ik∥Δv) Px / 2π of the model, averaged over each θ bin."""
-    _, redshifts, delta_v = grid.nodes
-    transform = cosine_of_hats(_RADIAL_GRID, delta_v).T / (2 * np.pi)
-    k_perp, k_par = k_perp_grid()[:, None], _RADIAL_GRID[:-1]
-    return np.stack([predictor.hankel @ model(z, k_perp, k_par) @ transform for z in redshifts], axis=1)
+    """ξ = ∫ dk∥ exp(ik∥Δv) Px / 2π of the model, averaged over each θ bin: the inverse of Eq. (10)."""
+    transform = cosine_of_hats(_RADIAL_GRID, grid.axes["delta_v"]).T / (2 * np.pi)
+    k_perp = k_perp_grid()[:, None]
+    px = [predictor.hankel @ model(z, k_perp, _RADIAL_GRID[:-1]) for z in grid.axes["z"]]
+    return np.stack(px, axis=1) @ transform
 
 
-def p3d_basis(grid: BandGrid, model: FluxPower, predictor: Predictor) -> sparse.sparray:
-    """∂Px / ∂P3D: the Hankel transform of each k⊥ hat, averaged over the pairs of each θ bin.
+def px_by_p3d(grid: BandGrid, model: FluxPower, predictor: Predictor) -> sparse.sparray:
+    """∂p× / ∂p³ᴰ in 1/rad², from all the measured Px bands to `grid`: Eqs. (39) and (B1) of the paper.
 
-    The last band continues beyond its node with the model's shape, since P1D and the closest pairs
-    depend on the power there.
+    Both have the same hats in z and k∥, so this is the Hankel transform of each hat in k⊥. It is averaged
+    over the pairs of each θ bin, where the paper takes one angle. The last band continues beyond its node
+    with the model's shape, since P1D and the closest pairs depend on the power there.
     """
-    z, k_perp, k_par = grid.nodes
-    last = k_perp[-1]
+    z, k_perp, k_par = grid.axes["z"], grid.axes["k_perp"], grid.axes["k_par"]
+    inner, last = k_perp[:-1], k_perp[-1]
     tail = last * np.exp(np.arange(0, np.log(max(k_perp_grid()[-1] / last, 2)), 0.1))
-    hats = predictor.average @ hankel_of_hats(np.r_[k_perp[:-1], tail], predictor.angles)
-    shape = model(z[:, None, None], tail[:-1, None], k_par)
-    shape = shape * reciprocal(shape[:, :1])
-    n_inner = len(k_perp) - 1
-    kernels = np.empty((len(hats), *grid.shape))
-    kernels[:, :, :-1] = hats[:, None, :n_inner, None]
-    kernels[:, :, -1] = np.einsum("tj,zjk->tzk", hats[:, n_inner:], shape)
-    t, i, j, k = np.indices(kernels.shape).reshape(4, -1)
-    rows = np.ravel_multi_index((t, i, k), (len(hats), len(z), len(k_par)))
-    return sparse.csr_array((kernels.ravel(), (rows, np.ravel_multi_index((i, j, k), grid.shape))))
+    transforms = predictor.average @ hankel_of_hats(np.r_[inner, tail], predictor.angles)
+    tail_power = model(z[:, None, None], tail[:-1, None], k_par)
+    tail_shape = tail_power * reciprocal(tail_power[:, :1])
+
+    n_rows = len(transforms)
+    values = np.empty((n_rows, len(z), len(k_perp), len(k_par)))
+    values[:, :, :-1] = transforms[:, None, : len(inner), None]
+    values[:, :, -1] = np.einsum("tj,zjk->tzk", transforms[:, len(inner) :], tail_shape)
+
+    row, i_z, i_perp, i_par = np.indices(values.shape).reshape(4, -1)
+    px_band = np.ravel_multi_index((row, i_z, i_par), (n_rows, len(z), len(k_par)))
+    p3d_band = np.ravel_multi_index((i_z, i_perp, i_par), grid.shape)
+    return sparse.csr_array((values.ravel(), (px_band, p3d_band)))
 
 
-def xi_basis(grid: BandGrid, predictor: Predictor) -> sparse.sparray:
-    """∂Px / ∂ξ: the Fourier transform of each hat in |Δv|, projected onto the bands of each row."""
-    measurement, (_, z, delta_v) = predictor.measurement, grid.nodes
+def px_by_xi(grid: BandGrid, predictor: Predictor) -> sparse.sparray:
+    """∂p× / ∂ξ in km/s: Eq. (10) of the paper for each hat in |Δv|, projected onto the bands of each row."""
+    measurement = predictor.measurement
     window = measurement.window
-    along_v = cosine_of_hats(np.r_[delta_v, 2 * delta_v[-1] - delta_v[-2]], window.k)
-    along_z = interpolation(np.log1p(z), np.log1p(window.z))
-    shapes = np.einsum("ia,jb->abij", along_z, along_v).reshape(-1, len(window.z), len(window.k))
-    blocks = {n_k: window.project(shapes, int(n_k)).T for n_k in np.unique(measurement.n_bands)}
+    along_v = cosine_of_hats(padded_nodes(grid.axes["delta_v"])[1:], window.k)
+    along_z = interpolation(np.log1p(grid.axes["z"]), np.log1p(window.z))
+    px_of_hats = np.einsum("ia,jb->abij", along_z, along_v).reshape(-1, len(window.z), len(window.k))
+    blocks = {n_k: window.project(px_of_hats, int(n_k)).T for n_k in np.unique(measurement.n_bands)}
     return sparse.block_diag([blocks[n_k] for n_k in measurement.n_bands], format="csr")
 
 
-def polar_basis(old: BandGrid, new: BandGrid, model: FluxPower) -> sparse.sparray:
-    """∂P3D / ∂P3D′ or ∂P3D / ∂P_ℓ, at the nodes of P3D."""
-    labels = {name: label.ravel() for name, label in old.labels.items()}
-    z, k, angular = new.nodes
+def p3d_by_polar(p3d: BandGrid, new: BandGrid, model: FluxPower) -> sparse.sparray:
+    """∂p³ᴰ / ∂p³ᴰ′ or ∂p³ᴰ / ∂P_ℓ: the kernels w of Eq. (16) of the paper, at the nodes of P3D."""
+    labels = {name: label.ravel() for name, label in p3d.labels.items()}
+    along_z = evolving(new.axes["z"], labels["z"], model)
+    along_k = interpolation(new.axes["k"], labels["k"])
     if new.kind == "polar":
-        along_mu = interpolation(angular, labels["mu"])
+        along_mu = interpolation(new.axes["mu"], labels["mu"])
     else:
-        along_mu = eval_legendre(angular, labels["mu"][:, None])
-    basis = np.einsum(
-        "pa,pb,pc->pabc", evolving(z, labels["z"], model), interpolation(k, labels["k"]), along_mu
-    )
-    return sparse.csr_array(basis.reshape(len(basis), -1))
+        along_mu = eval_legendre(new.axes["ell"], labels["mu"][:, None])
+    kernels = np.einsum("pa,pb,pc->pabc", along_z, along_k, along_mu)
+    return sparse.csr_array(kernels.reshape(len(kernels), -1))
 
 
 def evolving(nodes: Array, z: Array, model: FluxPower) -> Array:
@@ -93,6 +105,9 @@ def evolving(nodes: Array, z: Array, model: FluxPower) -> Array:
     return interpolation(np.log1p(nodes), np.log1p(z)) * ratio
 
 
-def product_basis(factors: list[Array]) -> sparse.sparray:
-    """The basis of a grid whose three axes change separately, each by a matrix (old, new)."""
-    return sparse.kron(sparse.kron(factors[0], factors[1], format="csr"), factors[2], format="csr")
+def along_axes(factors: list[Array]) -> sparse.sparray:
+    """The derivative for a grid whose axes change separately, each by a matrix (old, new)."""
+    product = sparse.csr_array(factors[0])
+    for factor in factors[1:]:
+        product = sparse.kron(product, factor, format="csr")
+    return product

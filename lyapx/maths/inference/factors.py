@@ -28,14 +28,15 @@ def independent_columns(matrix: Array) -> Array:
     scale = reciprocal(np.sqrt(np.diag(products)))
     products *= scale
     products *= scale[:, None]
+    # A Cholesky factorisation that takes the most independent column next, until none is left.
     _, pivots, rank, _ = lapack.dpstrf(products.T, tol=EIGENVALUE_CUT, overwrite_a=True)
     return pivots[: min(rank, len(matrix))] - 1
 
 
 class Rotation:
-    """Some rows of Qᵗ, for an orthogonal Q (m, m) whose first r ≥ 1 columns span `columns` (m, r).
+    """A part of Qᵗ, for the QR factorisation of `columns` (m, r), with r ≥ 1.
 
-    They are the first r rows if `along`, and otherwise the m − r that the columns do not affect.
+    It gives the r components of a vector along the columns if `along`, and otherwise the m − r across them.
     """
 
     def __init__(self, columns: Array, *, along: bool) -> None:
@@ -48,13 +49,14 @@ class Rotation:
 
     @property
     def triangle(self) -> Array:
-        """(r, r) the first r rows of Qᵗ times the columns."""
-        return np.tril(self._reflectors[: self._reflectors.shape[1]].T).T
+        """R, (r, r): the components of the columns along themselves."""
+        rank = self._reflectors.shape[1]
+        return np.tril(self._reflectors[:rank].T).T
 
     def __matmul__(self, array: Array) -> Array:
         return self._multiplied(array, transposed=False)[self._kept]
 
-    def undo(self, array: Array) -> Array:
+    def transposed_times(self, array: Array) -> Array:
         """The transpose times an array."""
         padded = np.zeros((self.shape[1], *array.shape[1:]))
         padded[self._kept] = array
@@ -64,9 +66,9 @@ class Rotation:
         if not array.size:
             return array
         # LAPACK sees a C array as its transpose, so Q goes on the right and nothing is reordered.
-        rows = array.reshape(len(array), -1).T
+        vectors = array.reshape(len(array), -1).T
         product, _ = lapack.dgemqrt(
-            self._reflectors, self._blocks, rows, side="R", trans="T" if transposed else "N"
+            self._reflectors, self._blocks, vectors, side="R", trans="T" if transposed else "N"
         )
         return product.T.reshape(array.shape)
 
@@ -75,7 +77,7 @@ class Rotation:
 class Product:
     """A matrix: `first`, dense or sparse, multiplied from the left by each of `steps` in turn.
 
-    A step is a Rotation or a sparse matrix.
+    A step is a sparse matrix, or has `shape`, `size`, `@` and `transposed_times`, as a Rotation does.
     """
 
     first: Any
@@ -95,9 +97,9 @@ class Product:
         """The step times this."""
         return Product(self.first, (*self.steps, step))
 
-    def times(self, basis: Any) -> "Product":
+    def times(self, matrix: Any) -> "Product":
         """This times a sparse matrix."""
-        return Product(self.first @ basis, self.steps)
+        return Product(self.first @ matrix, self.steps)
 
     def columns(self, chosen: Array) -> "Product":
         """The columns that a mask flags."""
@@ -113,16 +115,17 @@ class Product:
         """The dense matrix, with exact zeros in the columns of which a rotation leaves only round-off."""
         matrix = self.first.toarray(order="C") if sparse.issparse(self.first) else self.first
         for step in self.steps:
-            before, matrix = matrix, step @ matrix
+            before = matrix
+            matrix = step @ before
             if isinstance(step, Rotation):
                 matrix[:, _column_lengths(matrix) <= ABSORBED * _column_lengths(before)] = 0
         return matrix
 
     def by_rows(self) -> Array:
-        """The dense matrix, in a time that grows with its rows and not its columns."""
+        """The dense matrix, in a time that grows with its height and not its width."""
         if not self.steps:
             return self.by_columns()
         transpose = np.eye(self.shape[0])
         for step in reversed(self.steps):
-            transpose = step.undo(transpose) if isinstance(step, Rotation) else step.T @ transpose
+            transpose = step.T @ transpose if sparse.issparse(step) else step.transposed_times(transpose)
         return np.ascontiguousarray(transpose.T @ self.first)

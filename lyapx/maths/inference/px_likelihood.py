@@ -1,4 +1,8 @@
-"""From a measurement's sums to its likelihood, with a chosen covariance."""
+"""From the forests' sums to the likelihood of their Px bands, with a chosen covariance.
+
+The gradient g has the covariance L X Lᵗ (`uncertainty.covariance`). L is the root of each row's Fisher
+matrix, and X couples the rows, one band at a time. Both are made of small blocks: neither is dense.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -20,61 +24,66 @@ MAX_BANDS = 12_000
 
 def px_likelihood(measurement: Measurement, covariance: str, model: FluxPower) -> Likelihood:
     """The likelihood of all Px bands about the measurement's fiducial."""
-    live = np.einsum("taa->ta", measurement.fisher) > 0
-    check_size(live.sum(), "Px")
-    if _stacks(measurement, covariance):
-        return _stacked_likelihood(measurement, covariance, model)
+    check_size(int(np.count_nonzero(np.einsum("taa->ta", measurement.fisher))), "Px")
+    if _parts_have_own_covariance(measurement, covariance):
+        return _product_of_parts(measurement, covariance, model)
     errors = estimator_covariance(measurement, covariance, model)
     return block_likelihood(
         measurement.gradient,
         roots=errors.roots,
         inverse_roots=errors.inverse_roots,
-        inflation=errors.relative,
+        relative=errors.relative,
         origin=measurement.fiducial,
     )
 
 
-def _stacks(measurement: Measurement, covariance: str) -> bool:
-    """Whether this is a sum whose parts each have a covariance of this kind, beyond their Fisher matrix."""
-    if not measurement.parts or covariance == "fisher":
-        return False
-    return covariance == "gaussian" or all(len(p.region_gradient) >= MIN_REGIONS for p in measurement.parts)
+def block_likelihood(
+    gradient: Array, *, roots: Array, inverse_roots: Array, relative: Array, origin: Array
+) -> Likelihood:
+    """The likelihood of a gradient g (T, P) with covariance L X Lᵗ: y = X^(−1/2) L⁻¹ g and A = X^(−1/2) Lᵗ.
 
-
-def _stacked_likelihood(total: Measurement, covariance: str, model: FluxPower) -> Likelihood:
-    """The product of the likelihoods of a sum's parts, in which each counts by its own covariance.
-
-    They are added in the variables Lᵗ p, for the L of the sum, where their precision H is well conditioned.
-    Part i adds M X⁻¹ Mᵗ to it, with M = L⁻¹ L_i. For H = R Rᵗ, A = Rᵗ Lᵗ.
+    Args:
+        roots: L, (T, P, P), one block across the bands for each row. It is zero in the bands with no data.
+        inverse_roots: (T, P, P) a generalised L⁻¹, for which L⁻¹ L is an orthogonal projector.
+        relative: X, (P, T, T), one block across the rows for each band.
+        origin: (T, P) the bands at which the gradient was taken.
     """
-    roots, inverse_roots = fisher_roots(total.fisher)
-    live: Array = np.asarray(roots.any(axis=2))
-    rows = [slice(stop - size, stop) for size, stop in zip(live.sum(1), np.cumsum(live.sum(1)), strict=True)]
+    live = np.asarray(roots.any(axis=2))
     inputs = np.flatnonzero(live)
-    row_of = inputs // total.bands.size
-    # Directions that no part measures get unit precision, and no band affects them.
-    unmeasured = np.eye(total.bands.size) - inverse_roots @ roots
-    precision = block_diag(*(block[np.ix_(kept, kept)] for block, kept in zip(unmeasured, live, strict=True)))
-    gradient = np.zeros(len(inputs))
-    amplitudes = GaussianCovariance(total, model).amplitudes(total.gradient)
-    for part in total.parts:
-        errors = estimator_covariance(part, covariance, model, amplitudes=amplitudes)
-        mapping, inverse = (inverse_roots @ errors.roots)[live], np.linalg.inv(errors.relative)
-        white = np.einsum("tab,tb->ta", errors.inverse_roots, part.gradient_about(total.fiducial_p1d))
-        gradient += np.sum(mapping * np.einsum("ats,sa->ta", inverse, white)[row_of], axis=1)
-        for row, bands in enumerate(rows):
-            precision[bands] += mapping[bands] @ (inverse[:, row, row_of] * mapping.T)
-    design = cholesky(precision, overwrite_a=True)
-    data = solve_triangular(design, gradient, trans="T")
-    for root, kept, bands in zip(roots, live, rows, strict=True):
-        design[:, bands] = design[:, bands] @ root[np.ix_(kept, kept)].T
-    return Likelihood(data, design, inputs, design, inputs, total.fiducial).compressed()
+    transposed_roots = sparse.block_diag([root.T for root in _live_blocks(roots, live)], format="csr")
+    relative_root = np.linalg.cholesky(relative)
+    whitening = across_rows(np.tril(np.linalg.inv(relative_root)), live)
+    data = whitening @ np.einsum("tab,tb->ta", inverse_roots, gradient)[live]
+    design = Product(sparse.csr_array(transposed_roots), (whitening,))
+    likelihood = Likelihood(data, design=design, bands=inputs, response=design, inputs=inputs, origin=origin)
+    # Where a row's Fisher matrix is singular, no band affects these combinations of y.
+    nulls = block_diag(*map(null_vectors, _live_blocks(inverse_roots @ roots, live)))
+    return likelihood.without(across_rows(relative_root, live).T @ nulls)
+
+
+def across_rows(blocks: Array, live: Array) -> sparse.csr_array:
+    """(m, m) for the m bands that are `live` (T, P), from a block across the rows for each band (P, T, T)."""
+    position = (np.cumsum(live) - 1).reshape(live.shape)
+    both_live = live.T[:, :, None] & live.T[:, None, :]
+    band, row, other_row = np.nonzero(both_live & (blocks != 0))
+    indices = position[row, band], position[other_row, band]
+    size = np.count_nonzero(live)
+    return sparse.csr_array((blocks[band, row, other_row], indices), shape=(size, size))
+
+
+def null_vectors(projector: Array) -> Array:
+    """(n, r) orthonormal vectors that a projector L⁻¹ L (n, n), and so L, takes to zero."""
+    n_null = len(projector) - round(np.trace(projector))
+    if not n_null:
+        return projector[:, :0]
+    return np.linalg.eigh(projector).eigenvectors[:, :n_null]
 
 
 def last_bands(measurement: Measurement) -> Array:
     """(T, N_z, N_k) the last k∥ band that each row measures, which also absorbs the power beyond it."""
     n_z, n_k = measurement.bands.shape
-    return np.repeat(np.arange(n_k) == measurement.n_bands[:, None, None] - 1, n_z, axis=1)
+    is_last = np.arange(n_k) == measurement.n_bands[:, None] - 1
+    return np.repeat(is_last[:, None, :], n_z, axis=1)
 
 
 def check_size(n_bands: int, name: str) -> None:
@@ -83,45 +92,49 @@ def check_size(n_bands: int, name: str) -> None:
         raise LyapxError(f"a likelihood can hold {MAX_BANDS} bands, but {name} has {n_bands}: use fewer bins")
 
 
-def block_likelihood(
-    gradient: Array, *, roots: Array, inverse_roots: Array, inflation: Array, origin: Array
-) -> Likelihood:
-    """The likelihood of a gradient g (T, P) with covariance L X Lᵗ: y = X^(−1/2) L⁻¹ g and A = X^(−1/2) Lᵗ.
+def _live_blocks(blocks: Array, live: Array) -> list[Array]:
+    """Each row's block (P, P), cut down to the bands that it measures."""
+    return [block[np.ix_(kept, kept)] for block, kept in zip(blocks, live, strict=True)]
 
-    Args:
-        roots: L, (T, P, P), one block across the bands for each row. It is zero in the bands with no data.
-        inverse_roots: (T, P, P) a generalised L⁻¹, for which L⁻¹ L is an orthogonal projector.
-        inflation: X, (P, T, T), one block across the rows for each band.
-        origin: (T, P) the bands at which the gradient was taken.
+
+def _parts_have_own_covariance(measurement: Measurement, covariance: str) -> bool:
+    """Whether this is a sum whose parts each have a covariance of this kind, beyond their Fisher matrix."""
+    if not measurement.parts or covariance == "fisher":
+        return False
+    return covariance == "gaussian" or all(len(p.region_gradient) >= MIN_REGIONS for p in measurement.parts)
+
+
+def _product_of_parts(total: Measurement, covariance: str, model: FluxPower) -> Likelihood:
+    """The product of the likelihoods of a sum's parts, in which each counts by its own covariance.
+
+    They are added in the variables Lᵗ p, for the L of the sum, where their precision H is well conditioned.
+    With M = L⁻¹ L_i, part i adds M X⁻¹ Mᵗ to H, and M X⁻¹ L_i⁻¹ g_i to the gradient. For H = R Rᵗ, A = Rᵗ Lᵗ.
     """
+    roots, inverse_roots = fisher_roots(total.fisher)
     live = np.asarray(roots.any(axis=2))
     inputs = np.flatnonzero(live)
-    rows = zip(roots, live, strict=True)
-    transposed_roots = sparse.block_diag([root[np.ix_(kept, kept)].T for root, kept in rows], format="csr")
-    inflation_root = np.linalg.cholesky(inflation)
-    mixing = _across_rows(np.linalg.inv(inflation_root), live)
-    data = mixing @ np.einsum("tab,tb->ta", inverse_roots, gradient)[live]
-    design = Product(sparse.csr_array(transposed_roots), (mixing,))
-    likelihood = Likelihood(data, design, inputs, design, inputs, origin)
-    # Where a row's Fisher matrix is singular, no band affects these combinations of y.
-    return likelihood.without(
-        _across_rows(inflation_root, live).T @ _null_vectors(roots, inverse_roots, live)
+    row_of_band = inputs // total.bands.size
+    bands_of_row = [row_of_band == row for row in range(len(live))]
+
+    # Directions that no part measures get unit precision, and no band affects them.
+    precision = block_diag(*_live_blocks(np.eye(total.bands.size) - inverse_roots @ roots, live))
+    gradient = np.zeros(len(inputs))
+    amplitudes = GaussianCovariance(total, model).amplitudes(total.gradient)
+    for part in total.parts:
+        errors = estimator_covariance(part, covariance, model, amplitudes=amplitudes)
+        mapping = (inverse_roots @ errors.roots)[live]  # M, (m, P)
+        inverse = np.linalg.inv(errors.relative)  # X⁻¹, (P, T, T)
+        whitened = np.einsum("tab,tb->ta", errors.inverse_roots, part.gradient_about(total.fiducial_p1d))
+        weighted = np.einsum("ats,sa->ta", inverse, whitened)
+        gradient += np.sum(mapping * weighted[row_of_band], axis=1)
+        for row, bands in enumerate(bands_of_row):
+            precision[bands] += mapping[bands] @ (inverse[:, row, row_of_band] * mapping.T)
+
+    design = cholesky(precision, overwrite_a=True)  # Rᵗ
+    data = solve_triangular(design, gradient, trans="T")
+    for root, bands in zip(_live_blocks(roots, live), bands_of_row, strict=True):
+        design[:, bands] = design[:, bands] @ root.T
+    likelihood = Likelihood(
+        data, design=design, bands=inputs, response=design, inputs=inputs, origin=total.fiducial
     )
-
-
-def _across_rows(blocks: Array, live: Array) -> sparse.csr_array:
-    """(m, m) for the m bands that are `live` (T, P), from one lower triangle for each band (P, T, T)."""
-    position = (np.cumsum(live) - 1).reshape(live.shape)
-    band, row, column = np.nonzero(np.tril(blocks) * live.T[:, :, None] * live.T[:, None, :])
-    indices = position[row, band], position[column, band]
-    return sparse.csr_array((blocks[band, row, column], indices), shape=(live.sum(), live.sum()))
-
-
-def _null_vectors(roots: Array, inverse_roots: Array, live: Array) -> Array:
-    """(m, r) orthonormal vectors that L takes to zero."""
-    blocks = []
-    for root, inverse, kept in zip(roots, inverse_roots, live, strict=True):
-        projector = (inverse @ root)[np.ix_(kept, kept)]
-        n_null = len(projector) - round(np.trace(projector))
-        blocks.append(np.linalg.eigh(projector)[1][:, :n_null] if n_null else projector[:, :0])
-    return block_diag(*blocks)
+    return likelihood.compressed()

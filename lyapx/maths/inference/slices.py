@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lyapx.maths.bands import PAIR_ROWS
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.units import Array
@@ -41,33 +42,35 @@ class Slice:
     k_needed: Array
 
 
-def redshift_slices(cross: Spectrum) -> list[Slice]:
+def redshift_slices(px: Spectrum) -> list[Slice]:
     """One slice for each z node at which some pairs are measured."""
-    predictor = cross.source.predictor
-    fiducial = np.tensordot(predictor.hankel, predictor.evaluate(cross.source.model), axes=1)
-    nodes = np.flatnonzero(cross.measured[1:].any(axis=(0, 2)))
-    return [_slice(cross, int(node), fiducial) for node in nodes]
+    predictor = px.source.predictor
+    fiducial = np.tensordot(predictor.hankel, predictor.evaluate(px.source.fiducial), axes=1)
+    nodes = np.flatnonzero(px.measured[PAIR_ROWS].any(axis=(0, 2)))
+    return [_slice(px, int(node), fiducial) for node in nodes]
 
 
-def _slice(cross: Spectrum, node: int, fiducial: Array) -> Slice:
-    measured = cross.measured
-    rows = 1 + np.flatnonzero(measured[1:, node].any(axis=1))
+def _slice(px: Spectrum, node: int, fiducial: Array) -> Slice:
+    measured = px.measured
+    has_pairs = measured & ~px.grid.is_p1d
+    rows = np.flatnonzero(has_pairs[:, node].any(axis=1))
     n_k = 1 + np.flatnonzero(measured[rows, node].any(axis=0))[-1]
     chosen = rows, node, slice(n_k)
-    window = np.array([_window(cross, int(row), node, fiducial[row])[:n_k] for row in rows])
-    scale = measured[chosen] * reciprocal(window.sum(axis=2))
+    window = np.array([_window(px, int(row), node, fiducial[row])[:n_k] for row in rows])
+    scale = np.where(measured[chosen], reciprocal(window.sum(axis=2)), 0.0)
     window = window * scale[:, :, None]
+    # Where each band stands in the covariance of the measured ones.
     position = (np.cumsum(measured) - 1).reshape(measured.shape)[chosen]
-    covariance = cross.covariance[position[:, :, None], position[:, None, :]]
+    covariance = px.covariance[position[:, :, None], position[:, None, :]]
     return Slice(
-        z=float(cross.axes["z"][node]),
+        z=float(px.axes["z"][node]),
         rows=rows,
-        k_par=cross.axes["k_par"][:n_k],
+        k_par=px.axes["k_par"][:n_k],
         measured=measured[chosen],
-        power=np.nan_to_num(cross.power[chosen]) * scale,
+        power=np.nan_to_num(px.power[chosen]) * scale,
         covariance=covariance * scale[:, :, None] * scale[:, None, :],
         window=window,
-        k_needed=_k_needed(window, cross.source.measurement.window.k),
+        k_needed=_k_needed(window, px.source.measurement.window.k),
     )
 
 
@@ -82,9 +85,9 @@ def _k_needed(window: Array, k: Array) -> Array:
     return 1.001 * np.where(is_needed, k, 0).max(axis=1)
 
 
-def _window(cross: Spectrum, row: int, node: int, fiducial: Array) -> Array:
+def _window(px: Spectrum, row: int, node: int, fiducial: Array) -> Array:
     """(N_k, len(k)) the response to Px at the node, if its size evolves as that of `fiducial` (z, k)."""
-    measurement = cross.source.measurement
+    measurement = px.source.measurement
     window, bands = measurement.window, measurement.bands
     at_node = spline_weights(np.log1p(window.z), np.log1p(bands.z))[node] @ fiducial
     evolution = fiducial @ at_node / (at_node @ at_node) if at_node.any() else np.ones(len(window.z))

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.maths.inference.band_grid import BandGrid, theta_centres
 from lyapx.maths.inference.combination import check_same_bins, is_repeat
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.px_likelihood import px_likelihood
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.units import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +38,34 @@ class SpectrumSource:
             if is_repeat(self.measurement, self.sideband):
                 raise LyapxError("the side band is the forest's own measurement")
 
+    @property
+    def fiducial(self) -> FluxPower:
+        """The P3D about which bands are expanded, and which shapes the covariance."""
+        return self.model
+
     @cached_property
     def predictor(self) -> Predictor:
         return Predictor(self.measurement)
 
     def describe(self) -> str:
         """The choices, in a few words."""
-        words = [f"{self.covariance} covariance", f"blinding {self.blinding}"]
-        return ", ".join(words + ["side band subtracted"] * (self.sideband is not None))
+        words = f"{self.covariance} covariance, blinding {self.blinding}"
+        return words if self.sideband is None else f"{words}, side band subtracted"
+
+    def px_grid(self) -> BandGrid:
+        """The measured bands."""
+        edges, bands = self.measurement.theta_edges, self.measurement.bands
+        return BandGrid("px", (theta_centres(edges), bands.z, bands.k_par), self.model.cosmology, edges)
 
     def likelihood(self) -> Likelihood:
-        """The likelihood of all Px bands, with the side band subtracted."""
-        forest = px_likelihood(self.measurement, self.covariance, self.model)
+        """The likelihood of all the forests' Px bands, with the side band subtracted."""
+        forest = px_likelihood(self.measurement, self.covariance, self.fiducial)
         if self.sideband is None:
             return forest
-        metals = px_likelihood(self.sideband, self.covariance, self.model)
-        return forest.less(metals.shifted(Predictor(self.sideband)(np.zeros((1, 1, 1)))))
+        metals = px_likelihood(self.sideband, self.covariance, self.fiducial)
+        return forest.less(metals.shifted(_bands_of_no_power(self.sideband)))
+
+
+def _bands_of_no_power(measurement: Measurement) -> Array:
+    """(T, P) not quite zero for P1D, since the hats do not describe its fiducial exactly."""
+    return Predictor(measurement)(np.zeros((1, 1, 1)))

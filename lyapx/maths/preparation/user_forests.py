@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
+from lyapx.maths.units import Array
 
 
 def checked_forests(forests: Sequence[Forest]) -> list[Forest]:
@@ -29,17 +30,13 @@ def checked_forests(forests: Sequence[Forest]) -> list[Forest]:
 
 
 def _checked(forest: Forest) -> Forest:
-    wavelength, delta, noise = (
-        np.asarray(x, dtype=float) for x in (forest.wavelength, forest.delta, forest.noise)
-    )
+    wavelength = np.asarray(forest.wavelength, dtype=float)
+    delta = np.asarray(forest.delta, dtype=float)
+    noise = np.asarray(forest.noise, dtype=float)
     n = wavelength.size
-    if (
-        wavelength.ndim != 1
-        or n < 2
-        or delta.ndim > 2
-        or delta.shape[-1:] != (n,)
-        or noise.shape not in ((), (n,))
-    ):
+    wavelength_fits = wavelength.ndim == 1 and n >= 2
+    delta_fits = delta.ndim in (1, 2) and delta.shape[-1] == n
+    if not (wavelength_fits and delta_fits and noise.shape in ((), (n,))):
         raise ValueError(
             f"wavelength, delta and noise have shapes {wavelength.shape}, {delta.shape}, {noise.shape}"
         )
@@ -47,22 +44,32 @@ def _checked(forest: Forest) -> Forest:
         raise ValueError(f"ra and dec must be in radians; got {forest.ra}, {forest.dec}")
     if not 1215 < wavelength.min() < 15000:
         raise ValueError(f"wavelength must be observed, in Å; it starts at {wavelength[0]}")
-    steps = np.diff(wavelength), np.diff(np.log(wavelength))
-    if not any(step.min() > 0 and np.ptp(step) < 0.02 * step.min() for step in steps):
+    if not (_rises_evenly(wavelength) or _rises_evenly(np.log(wavelength))):
         raise ValueError("wavelength must rise evenly in λ or ln λ; keep masked pixels, with infinite noise")
     if not np.all(noise >= 0):
         raise ValueError("noise is a variance: zero or more, and infinite where masked")
     delta = np.where(np.isfinite(noise), delta, 0.0)
     if not np.isfinite(delta).all():
         raise ValueError("delta is not finite in a pixel that is not masked")
+    _check_resolution(forest, wavelength)
+    return replace(forest, wavelength=wavelength, delta=delta, noise=np.broadcast_to(noise, n).copy())
+
+
+def _rises_evenly(values: Array) -> bool:
+    steps = np.diff(values)
+    return bool(steps.min() > 0 and np.ptp(steps) < 0.02 * steps.min())
+
+
+def _check_resolution(forest: Forest, wavelength: Array) -> None:
+    n = len(wavelength)
     resolution = np.asarray(forest.resolution, dtype=float)
     if resolution.shape not in ((), (n,)) or not np.all((resolution >= 0) & (resolution < 1000)):
         raise ValueError(f"resolution is a Gaussian σ in km/s, one value or one per pixel; got {resolution}")
-    matrix = np.asarray(forest.resolution_matrix).shape
-    if matrix and (len(matrix) != 2 or matrix[0] != n or matrix[1] % 2 == 0):
-        raise ValueError(f"resolution_matrix must have the shape ({n}, 2h + 1); got {matrix}")
+    shape = np.asarray(forest.resolution_matrix).shape
+    if shape and (len(shape) != 2 or shape[0] != n or shape[1] % 2 == 0):
+        raise ValueError(f"resolution_matrix must have the shape ({n}, 2h + 1); got {shape}")
     if forest.native_grid is not None:
         grid = np.asarray(forest.native_grid, dtype=float)
-        if grid.shape != (2,) or not np.isfinite(grid).all() or not 0 < grid[1] < 1.01 * steps[0].max():
+        widest_pixel = np.diff(wavelength).max()
+        if grid.shape != (2,) or not np.isfinite(grid).all() or not 0 < grid[1] < 1.01 * widest_pixel:
             raise ValueError(f"native_grid is a wavelength and a step below the pixels', in Å; got {grid}")
-    return replace(forest, wavelength=wavelength, delta=delta, noise=np.broadcast_to(noise, n).copy())
