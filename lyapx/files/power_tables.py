@@ -46,6 +46,11 @@ class Stated:
     h: float | None = None
     r_d: float | None = None
 
+    @property
+    def sound_horizon(self) -> float | None:
+        """r_d in Mpc/h."""
+        return self.r_d * self.h if self.r_d and self.h else None
+
 
 def read_linear_power(path: Path) -> tuple[Array, Array, Stated]:
     """Increasing k in h/Mpc, P in (Mpc/h)³, and what the header states."""

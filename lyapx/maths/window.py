@@ -1,4 +1,4 @@
-"""Projection of a continuous Px(z, k∥) onto the bands."""
+"""Projection of a continuous Px(z, k∥) onto the bands: Eq. (19) of the paper, with the data's weights."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,21 +11,40 @@ from lyapx.maths.units import SPEED_OF_LIGHT, Array, redshift_of_velocity, veloc
 
 # Weight of the uniform window, against the data's, that settles bands which the data leave free.
 REGULARISATION = 1e-7
+# The steps of the grid on which a theory is sampled: in ln(1 + z), and in k∥ (s/km).
+Z_STEP = 0.025
+SMALLEST_K_STEP, RELATIVE_K_STEP = 2.5e-5, 0.03
 
 
 def theory_grid(bands: Bands) -> tuple[Array, Array]:
-    """Redshifts and wavenumbers (s/km) on which cubic splines resolve a theory, BAO included."""
+    """Redshifts and wavenumbers (s/km) on which cubic splines resolve a theory, BAO included.
+
+    They do not resolve the ripples of metal lines, which maths/ripples.py projects onto the splines.
+    """
     first, last = bands.velocity[[0, -1]]
-    n_z = max(4, int(np.ceil((last - first) / (0.025 * SPEED_OF_LIGHT))) + 1)
+    n_z = max(4, int(np.ceil((last - first) / (Z_STEP * SPEED_OF_LIGHT))) + 1)
     k = [0.0]
     while k[-1] < 1.1 * bands.k_reach() or len(k) < 4:
-        k.append(k[-1] + max(2.5e-5, 0.03 * k[-1]))
+        k.append(k[-1] + max(SMALLEST_K_STEP, RELATIVE_K_STEP * k[-1]))
     return redshift_of_velocity(np.linspace(first, last, n_z)), np.array(k)
 
 
 def spline_weights(nodes: Array, x: Array) -> Array:
     """(len(x), len(nodes)) the matrix that takes values on the nodes to their cubic spline at x."""
     return CubicSpline(nodes, np.eye(len(nodes)))(x)
+
+
+def gauss_points(edges: Array, order: int) -> tuple[Array, Array]:
+    """The points and weights of Gauss-Legendre quadrature, with `order` of them between each two edges."""
+    points, weights = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
+
+
+def subdivided(edges: Array, largest_step: float) -> Array:
+    """The edges, with each interval cut into the fewest equal parts that are no wider than a step."""
+    counts = np.ceil(np.diff(edges) / largest_step).astype(int)
+    return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +90,19 @@ class Window:
 
 
 def uniform_window(bands: Bands) -> Window:
-    """The pseudo-inverse of the hats, p = I⁻¹ ∫ w P with I = ∫ w w, for equal weight in ln(1 + z) and k∥."""
+    """Eq. (19) of the paper, p = I⁻¹ ∫ w P with I = ∫ w w, for equal weight in ln(1 + z) and k∥."""
     z, k = theory_grid(bands)
-    along_z = _overlaps(bands.velocity, velocity_of_redshift(z), *bands.velocity[[0, -1]])
-    along_k = _overlaps(bands.k_par, k, 0.0, bands.k_reach())
-    response = np.einsum("ai,bj->abij", along_z[0], along_k[0]).reshape(bands.size, len(z), len(k))
-    return Window(bands, z, k, response, np.kron(along_z[1], along_k[1]))
+    first, last = bands.velocity[[0, -1]]
+    z_response, z_fisher = _overlaps(bands.velocity, velocity_of_redshift(z), low=first, high=last)
+    k_response, k_fisher = _overlaps(bands.k_par, k, low=0.0, high=bands.k_reach())
+    response = np.einsum("ai,bj->abij", z_response, k_response).reshape(bands.size, len(z), len(k))
+    return Window(bands=bands, z=z, k=k, response=response, fisher=np.kron(z_fisher, k_fisher))
 
 
-def _overlaps(nodes: Array, samples: Array, low: float, high: float) -> tuple[Array, Array]:
+def _overlaps(nodes: Array, samples: Array, *, low: float, high: float) -> tuple[Array, Array]:
     """∫ hat · spline weight and ∫ hat · hat over [low, high], exact by Gauss-Legendre between all knots."""
     knots = np.unique(np.clip(np.r_[nodes, samples, low, high, 2 * nodes[0] - nodes[1]], low, high))
-    points, weights = np.polynomial.legendre.leggauss(3)
-    half = np.diff(knots)[:, None] / 2
-    x = (knots[:-1, None] + half * (1 + points)).ravel()
+    x, weights = gauss_points(knots, order=3)
     kernels = hats(nodes, x)
-    weighted = kernels * (half * weights).ravel()
+    weighted = kernels * weights
     return weighted @ spline_weights(samples, x), weighted @ kernels.T

@@ -1,23 +1,35 @@
-"""What a theory predicts for the measured Px bands."""
+"""What a theory predicts for the measured Px bands: Eq. (10), then Eq. (19) of the paper.
 
-from functools import lru_cache
+A theory is sampled on a fixed grid in z, k⊥ and k∥. A matrix takes that to the mean Px of each θ bin, and
+the data's own window takes Px to the bands.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.linalg import block_diag
 
 from lyapx.errors import LyapxError
-from lyapx.maths.bands import hats
+from lyapx.maths.bands import P1D_ROW, hats
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.spectrograph import Spectrograph
+from lyapx.maths.theory.base import P3D, Theory
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
-from lyapx.maths.theory.p3d import P3D
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.theory.terms.term import Observation
+from lyapx.maths.theory.transform import GridTransform, built_in_px
+from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
 from lyapx.maths.units import Array, velocity_of_redshift
+from lyapx.maths.window import Window
 
 
 class Predictor:
-    """The map from P3D on a fixed grid to the bands of one measurement.
+    """The map from a theory to the bands of one measurement.
 
-    J0 is averaged over the pairs of each θ bin, and the data's own window is applied in z and k∥.
+    Its methods take a Theory, a function p3d(z, k⊥, k∥) in km/s rad², or the values of one on `grid`.
 
     Attributes:
         angles: (n,) θ = 0 for P1D, then the mean angle in each part of each bin.
@@ -28,35 +40,144 @@ class Predictor:
 
     def __init__(self, measurement: Measurement) -> None:
         self.measurement = measurement
-        self.angles, self.average = _angular_average(measurement)
+        angles, average = _angular_average(measurement.theta_mean, measurement.theta_weight)
+        self.angles, self.average = np.r_[0.0, angles], block_diag(1.0, average)
         self.hankel = self.average @ hankel_matrix(k_perp_grid(), self.angles)
         window = measurement.window
-        self.grid = window.z[None, :, None], k_perp_grid()[:, None, None], window.k[None, None, :]
-        self._projector = window.projector(len(measurement.bands.k_par))
-        self._narrowing = _narrowing(measurement, self._projector)
+        self._forests = GridTransform(self.hankel, window.z, window.k, is_complex=False)
+        self.grid = self._forests.grid
+        self._projection = _Projection(window, measurement.n_bands)
         self._p1d_projector = _p1d_projector(measurement)
 
-    def evaluate(self, p3d: P3D | Array) -> Array:
-        """P3D in km/s rad² on `grid`, from a function of (z, k⊥, k∥) or from values already there."""
-        shape = np.broadcast_shapes(*(axis.shape for axis in self.grid))
-        values = np.asarray(p3d(*self.grid) if callable(p3d) else p3d, dtype=float)
-        if values.ndim != 3 or any(n not in (1, full) for n, full in zip(values.shape, shape, strict=True)):
-            raise LyapxError(f"the theory must have the grid's shape, {shape}; got {values.shape}")
-        return np.broadcast_to(values, shape)
-
     def __call__(self, p3d: P3D | Array) -> Array:
-        """(T, P) the expected band powers in km/s."""
-        values = self.evaluate(p3d)
-        cross = (self.hankel @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        cross[0] -= self.measurement.fiducial_p1d
-        return self.measurement.fiducial + self.project(cross)
+        """(T, P) the expected bands of the forest's own spectrum, in km/s."""
+        if isinstance(p3d, FluxPower):
+            [px] = built_in_px(p3d, self._forests)
+        else:
+            px = self._forests.of_function(p3d, always_fine=isinstance(p3d, Theory))
+        return self._forest_bands(px, p3d)
+
+    def tracers(self, p3d: P3D | Array) -> Array:
+        """(B, 2P) the expected bands of tracer × forest. A function or an array is that complex spectrum."""
+        if isinstance(p3d, FluxPower):
+            _, px = built_in_px(p3d, self._forests, self._tracers)
+        elif isinstance(p3d, Theory):
+            px = self._tracers.of_function(p3d.tracer_cross, always_fine=True)
+        else:
+            px = self._tracers.of_function(p3d, always_fine=False)
+        return self.project_tracers(px)
+
+    def both(self, theory: Theory) -> tuple[Array, Array | None]:
+        """The bands of both spectra, for less than the cost of each. None if there are no tracers."""
+        if self.measurement.tracers is None:
+            return self(theory), None
+        if not isinstance(theory, FluxPower):
+            return self(theory), self.tracers(theory)
+        px, tracer_px = built_in_px(theory, self._forests, self._tracers)
+        return self._forest_bands(px, theory), self.project_tracers(tracer_px)
+
+    def templates(self, theory: Theory, names: Sequence[str]) -> Array:
+        """(n, T, P) the change of the forest's bands with each of the theory's `linear_parameters`."""
+        without = theory.updated(**dict.fromkeys(names, 0.0))
+        nothing = np.zeros(self._forests.px_shape)
+        origin = self._forest_bands(nothing, without)
+        changes = [self._forest_bands(nothing, without.updated(**{name: 1.0})) - origin for name in names]
+        return np.reshape(changes, (len(names), *origin.shape))
+
+    def evaluate(self, p3d: P3D | Array) -> Array:
+        """P3D in km/s rad² on `grid`. These are plain samples, in which a metal's ripple is aliased."""
+        return self._forests.sampled(p3d)
 
     def project(self, cross: Array) -> Array:
-        """(T, P) the bands of a Px given for each row on the window's grid."""
-        bands = cross.reshape(len(cross), -1) @ self._projector.T
+        """(T, P) the bands of a Px (T, len(window.z), len(window.k)) in km/s."""
+        bands = self._projection(cross)
+        bands[P1D_ROW] = self._p1d_projector @ cross[P1D_ROW].ravel()
+        return bands
+
+    def project_tracers(self, cross: Array) -> Array:
+        """(B, 2P) the bands of a complex Px (B, len(window.z), len(window.k)), less the mean's share."""
+        parts = np.stack([cross.real, cross.imag], axis=1)
+        return self._tracer_projection(parts - np.tensordot(self._tracer_sums.mean_share, parts, axes=1))
+
+    @property
+    def tracer_angles(self) -> Array:
+        """(n,) the mean angle in each part of each of the tracers' bins."""
+        return self._tracer_geometry[0]
+
+    @property
+    def tracer_average(self) -> Array:
+        """(B, n) the weight of each of those angles in each bin."""
+        return self._tracer_geometry[1]
+
+    @cached_property
+    def tracer_hankel(self) -> Array:
+        """(B, N⊥), which takes P3D on `k_perp_grid()` to the mean Px of each of the tracers' bins."""
+        return self.tracer_average @ hankel_matrix(k_perp_grid(), self.tracer_angles)
+
+    def _forest_bands(self, px: Array, p3d: P3D | Array) -> Array:
+        """The bands of a Px, with those terms of a theory that have no P3D."""
+        px = px.copy()
+        terms = [term for term in p3d.terms if not term.has_p3d] if isinstance(p3d, Theory) else []
+        for term in terms:
+            px[P1D_ROW] *= term.p1d_factor(self._observation)
+        for term in terms:
+            term.add_to_px(px, self._observation)
+        px[P1D_ROW] -= self.measurement.fiducial_p1d
+        return self.measurement.fiducial + self.project(px)
+
+    @cached_property
+    def _observation(self) -> Observation:
+        measurement = self.measurement
+        sums = getattr(measurement, "spectrograph_sums", None)
+        return Observation(
+            z=measurement.window.z,
+            k_par=measurement.window.k,
+            z_nodes=measurement.bands.z,
+            angles=self.angles,
+            average=self.average,
+            spectrograph=None if sums is None else Spectrograph.from_sums(sums),
+            same_plate_pairs=getattr(measurement, "same_plate_pairs", True),
+        )
+
+    @property
+    def _tracer_sums(self) -> TracerMeasurement:
+        if self.measurement.tracers is None:
+            raise LyapxError("this measurement has no tracers")
+        return self.measurement.tracers
+
+    @cached_property
+    def _tracer_geometry(self) -> tuple[Array, Array]:
+        return _angular_average(self._tracer_sums.theta_mean, self._tracer_sums.theta_weight)
+
+    @cached_property
+    def _tracers(self) -> GridTransform:
+        window = self._tracer_sums.window
+        return GridTransform(self.tracer_hankel, window.z, window.k, is_complex=True)
+
+    @cached_property
+    def _tracer_projection(self) -> "_Projection":
+        return _Projection(self._tracer_sums.window, self._tracer_sums.n_bands)
+
+
+class _Projection:
+    """A window's F⁻¹ G, for rows that each measure their own number of k∥ bands.
+
+    One large matrix gives all the bands. A small one then takes those to the bands of a row that has fewer.
+    """
+
+    def __init__(self, window: Window | TracerWindow, n_bands: Array) -> None:
+        n_k = len(window.bands.k_par)
+        self._all_bands = window.projector(n_k)
+        inverse = np.linalg.solve(self._all_bands @ self._all_bands.T, self._all_bands).T
+        self._narrowing = [
+            (n_bands == fewer, window.projector(int(fewer)) @ inverse)
+            for fewer in np.unique(n_bands[n_bands < n_k])
+        ]
+
+    def __call__(self, px: Array) -> Array:
+        bands = px.reshape(len(px), -1) @ self._all_bands.T
         for rows, matrix in self._narrowing:
             bands[rows] = bands[rows] @ matrix.T
-        bands[0] = self._p1d_projector @ cross[0].ravel()
         return bands
 
 
@@ -72,20 +193,22 @@ def predict(measurement: Measurement, p3d: P3D) -> Array:
 
 
 def _p1d_projector(measurement: Measurement) -> Array:
-    """(P, len(window.z) · len(window.k)) the projector of row 0.
+    """(P, len(window.z) · len(window.k)) the projector of the P1D row.
 
     The window Π is that of a pair. A forest with itself gives more weight to the best spectra, and so to
     high k∥. The Fisher matrices give the ratio r of the two weights, which moves the bands by Π(r ε) / r
     to first order, where ε is the part of the power that the hats fail to describe.
     """
     window, bands = measurement.window, measurement.bands
-    projector = window.projector(int(measurement.n_bands[0]))
-    ratio = np.diag(measurement.fisher[0]) * reciprocal(np.diag(window.fisher))
-    log_ratio = np.array([_log_shape(bands.k_par, row) for row in ratio.reshape(bands.shape)])
+    projector = window.projector(int(measurement.n_bands[P1D_ROW]))
+    ratio = np.diag(measurement.fisher[P1D_ROW]) * reciprocal(np.diag(window.fisher))
+    log_ratio = np.array([_log_shape(bands.k_par, at_one_z) for at_one_z in ratio.reshape(bands.shape)])
     along_z = hats(bands.velocity, velocity_of_redshift(window.z)).T
-    on_grid = np.exp(along_z @ make_interp_spline(bands.k_par, log_ratio, k=1, axis=1)(window.k))
-    shift = projector * (np.outer(np.exp(-log_ratio), on_grid) - 1)
-    return projector + shift - shift @ np.kron(along_z, hats(bands.k_par, window.k).T) @ projector
+    ratio_on_grid = np.exp(along_z @ make_interp_spline(bands.k_par, log_ratio, k=1, axis=1)(window.k))
+    shift = projector * (np.outer(np.exp(-log_ratio), ratio_on_grid) - 1)
+    # ε = P − hats Π P
+    hats_on_grid = np.kron(along_z, hats(bands.k_par, window.k).T)
+    return projector + shift - shift @ hats_on_grid @ projector
 
 
 def _log_shape(k_par: Array, ratio: Array) -> Array:
@@ -96,21 +219,11 @@ def _log_shape(k_par: Array, ratio: Array) -> Array:
     return np.interp(k_par, k_par[live], np.log(ratio[live]) - np.log(ratio[live]).mean())
 
 
-def _narrowing(measurement: Measurement, projector: Array) -> list[tuple[Array, Array]]:
-    """The rows that lack some k∥ bands, each set with the matrix (P, P) from all the bands to theirs."""
-    counts = measurement.n_bands
-    short = np.unique(counts[counts < len(measurement.bands.k_par)])
-    inverse = np.linalg.solve(projector @ projector.T, projector).T
-    return [(counts == n_k, measurement.window.projector(int(n_k)) @ inverse) for n_k in short]
-
-
-def _angular_average(measurement: Measurement) -> tuple[Array, Array]:
-    """The angles (n,), and their normalised weights in each row (T, n). An empty bin is weighted by area."""
-    theta, weight = measurement.theta_mean, measurement.theta_weight
-    weight = np.where(weight.any(axis=1, keepdims=True), weight, theta)
+def _angular_average(theta_mean: Array, theta_weight: Array) -> tuple[Array, Array]:
+    """The angles (n,), and their shares of each θ bin (B, n). An empty bin is weighted by area."""
+    weight = np.where(theta_weight.any(axis=1, keepdims=True), theta_weight, theta_mean)
     weight = weight * reciprocal(weight.sum(axis=1, keepdims=True))
-    row, part = np.nonzero(weight)
-    average = np.zeros((len(theta) + 1, len(row) + 1))
-    average[0, 0] = 1.0
-    average[row + 1, np.arange(len(row)) + 1] = weight[row, part]
-    return np.r_[0.0, theta[row, part]], average
+    theta_bin, part = np.nonzero(weight)
+    average = np.zeros((len(weight), len(part)))
+    average[theta_bin, np.arange(len(part))] = weight[theta_bin, part]
+    return theta_mean[theta_bin, part], average

@@ -1,4 +1,4 @@
-"""From P3D to the cross-power: Px(θ) = ∫ dk⊥ k⊥ J0(k⊥ θ) P3D(k⊥) / 2π."""
+"""From P3D to the cross-power, Eq. (10) of the paper: Px(θ) = ∫ dk⊥ k⊥ J0(k⊥ θ) P3D(k⊥) / 2π."""
 
 from functools import cache
 
@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.special import erfc, j0
 
-from lyapx.maths.theory.p3d import P3D
+from lyapx.maths.theory.base import P3D
 from lyapx.maths.units import Array
+from lyapx.maths.window import gauss_points, subdivided
 
 # J0 is faded out smoothly around k⊥θ = 200. A spectrum that is smooth there contributes nothing beyond.
 _FADE_CENTRE, _FADE_WIDTH, _FADE_END = 200.0, 25.0, 320.0
@@ -30,34 +31,27 @@ def k_perp_grid() -> Array:
 
 
 def hankel_matrix(k_perp: ArrayLike, theta: ArrayLike) -> Array:
-    """(len(theta), len(k_perp)) the matrix that takes P3D at positive nodes k⊥ to Px(θ).
+    """(len(theta), len(k_perp)) the matrix of Eq. (10) of the paper, in 1/rad².
 
+    It takes P3D (km/s rad²) at positive nodes k⊥ (1/rad) to Px (km/s) at the angles θ (radians).
     P3D is a quintic spline in ln k⊥ between the nodes, constant below them and zero above.
     """
     nodes, angles = np.asarray(k_perp, dtype=float), np.atleast_1d(np.asarray(theta, dtype=float))
     cardinal = make_interp_spline(np.log(nodes), np.eye(len(nodes)), k=5)
-    log_k, weights = _quadrature(np.log(nodes))
+    log_k, weights = gauss_points(subdivided(np.log(nodes), _PANEL), order=4)
     k = np.exp(log_k)
     splines = cardinal.design_matrix(log_k, cardinal.t, cardinal.k).T.tocsr()
     weights = weights * k**2 / (2 * np.pi)
     matrix = np.array([splines @ (weights * _faded_bessel(k * angle)) for angle in angles]) @ cardinal.c
+    # The disc below the first node, with J0 at its rms radius.
     matrix[:, 0] += nodes[0] ** 2 / (4 * np.pi) * j0(nodes[0] * angles / np.sqrt(2))
     return matrix
 
 
 def cross_power(p3d: P3D, z: float, theta: ArrayLike, k_par: ArrayLike) -> Array:
-    """(len(theta), len(k_par)) Px of a model at one redshift. At θ = 0 it is P1D."""
+    """(len(theta), len(k_par)) Px in km/s at one redshift. At θ = 0 it is P1D: Eq. (20) of the paper."""
     k_perp = k_perp_grid()
     return hankel_matrix(k_perp, theta) @ p3d(np.asarray(z), k_perp[:, None], np.atleast_1d(k_par)[None, :])
-
-
-def _quadrature(edges: Array) -> tuple[Array, Array]:
-    """Gauss points and weights on narrow panels, none of which straddles an edge."""
-    counts = np.ceil(np.diff(edges) / _PANEL).astype(int)
-    panels = np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges)
-    points, weights = np.polynomial.legendre.leggauss(4)
-    half = np.diff(panels)[:, None] / 2
-    return (panels[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
 
 
 def _faded_bessel(x: Array) -> Array:

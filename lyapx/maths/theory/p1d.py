@@ -39,9 +39,11 @@ def tabulated_p1d(z: ArrayLike, k: ArrayLike, power: ArrayLike) -> P1D:
     curves = [_curve(node, k[z == node], power[z == node]) for node in nodes]
 
     def p1d(z: ArrayLike, k: ArrayLike) -> Array:
-        shares = (np.interp(np.log1p(z), np.log1p(nodes), unit) for unit in np.eye(len(nodes)))
-        terms = (share * np.interp(np.abs(k), *curve) for share, curve in zip(shares, curves, strict=True))
-        return np.exp(sum(terms))
+        log_power = np.zeros(())
+        for only_this_node, (k_table, log_table) in zip(np.eye(len(nodes)), curves, strict=True):
+            share = np.interp(np.log1p(z), np.log1p(nodes), only_this_node)
+            log_power = log_power + share * np.interp(np.abs(k), k_table, log_table)
+        return np.exp(log_power)
 
     return p1d
 

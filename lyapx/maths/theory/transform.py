@@ -1,0 +1,141 @@
+"""From a P3D to the Px of a measurement's θ bins, on its window's grid: quickly, and without aliasing."""
+
+import logging
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from lyapx.errors import LyapxError
+from lyapx.maths.ripples import SplineProjection
+from lyapx.maths.theory.base import P3D
+from lyapx.maths.theory.hankel import k_perp_grid
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.theory.terms.term import Addition
+from lyapx.maths.units import Array
+
+log = logging.getLogger("lyapx")
+
+# The nodes in k⊥ at which a function is tried for ripples.
+_TRIAL_K_PERP = slice(None, None, 16)
+
+
+class GridTransform:
+    """Eq. (10) of the paper for one spectrum. Each Px is (n, len(z), len(k)) in km/s.
+
+    Attributes:
+        hankel: (n, N⊥), which takes P3D on `k_perp_grid()` to the mean Px of each of n θ bins.
+        grid: z, k⊥ and k∥, shaped to broadcast to (N⊥, len(z), len(k)).
+        is_complex: True for tracer × forest, and False for the forest's own spectrum.
+    """
+
+    def __init__(self, hankel: Array, z: Array, k: Array, *, is_complex: bool) -> None:
+        self.hankel, self.z, self.k, self.is_complex = hankel, z, k, is_complex
+        self.grid = z[None, :, None], k_perp_grid()[:, None, None], k[None, None, :]
+        self.px_shape = len(hankel), len(z), len(k)
+        self._splines = SplineProjection(k)
+        self._has_warned = False
+        # Room for every pair of lines of one cosmology.
+        self._px_of_shapes = lru_cache(maxsize=16)(self._transform_shapes)
+
+    def sampled(self, p3d: P3D | Array) -> Array:
+        """P3D on `grid`, from a function or from values that are already there."""
+        shape = (len(k_perp_grid()), len(self.z), len(self.k))
+        values = np.asarray(p3d(*self.grid) if callable(p3d) else p3d)
+        if not _fills(values, shape):
+            raise LyapxError(f"the theory must have the grid's shape, {shape}; got {values.shape}")
+        return np.broadcast_to(values.astype(complex if self.is_complex else float, copy=False), shape)
+
+    def of_function(self, p3d: P3D | Array, *, always_fine: bool) -> Array:
+        """Px of any function, or of its values on `grid`.
+
+        Args:
+            always_fine: Whether to sample it finely in k∥ even if it has no ripple. A fit needs that, since
+                a change of method as a ripple grows would be a step in χ².
+        """
+        if callable(p3d) and always_fine:
+            return self._finely_sampled(p3d)
+        values = self.sampled(p3d)
+        if not callable(p3d):
+            self._warn_if_aliased(values)
+        elif self._has_ripples(p3d, values):
+            return self._finely_sampled(p3d)
+        return np.tensordot(self.hankel, values, axes=1)
+
+    def of_additions(self, additions: Iterable[Addition]) -> Array | float:
+        """Px of their sum. A filter is smooth, so it can be applied after the ripple has been projected."""
+        total: Array | float = 0.0
+        for addition in additions:
+            weights = addition.weights(self.z).T[:, None, :]
+            px = weights @ self._px_of_shapes(addition.shapes, addition.delta_v)
+            px = px.view(complex if self.is_complex else float).reshape(len(self.z), -1, len(self.k))
+            px *= addition.filter(self.k)
+            total += px.swapaxes(0, 1)
+        return total
+
+    def _transform_shapes(self, shapes: Callable[[Array, Array, Array], Array], delta_v: float) -> Array:
+        """(len(z), shapes, n · len(k)) the Px of each, with its ripple. A complex number is two real ones."""
+        px = np.array([self.hankel @ shapes(z, k_perp_grid()[:, None], self.k) for z in self.z])
+        if delta_v:
+            ripple = self._splines.ripple(delta_v)
+            px = px @ (ripple if self.is_complex else ripple.real).T
+        px = px.astype(complex if self.is_complex else float)
+        return px.view(float).reshape(*px.shape[:2], -1)
+
+    def _finely_sampled(self, p3d: P3D) -> Array:
+        k_perp, k_par = k_perp_grid()[:, None, None], self._splines.fine[None, None, :]
+        shape = (k_perp.size, 1, k_par.size)
+        # One redshift at a time, since the fine grid can have millions of points.
+        px = [
+            self.hankel @ np.broadcast_to(p3d(np.full((1, 1, 1), z), k_perp, k_par), shape)[:, 0]
+            for z in self.z
+        ]
+        return np.stack(px, axis=1) @ self._splines.from_fine.T
+
+    def _has_ripples(self, p3d: P3D, values: Array) -> bool:
+        """Whether a function does anything between its `values` on the grid that their splines miss."""
+        z, k_perp, _ = self.grid
+        samples = values[_TRIAL_K_PERP]
+        shape = (*samples.shape[:2], len(self._splines.fine))
+        try:
+            fine = np.asarray(p3d(z, k_perp[_TRIAL_K_PERP], self._splines.fine[None, None, :]))
+            fine = np.broadcast_to(fine, shape)
+        except ValueError:
+            # It holds arrays that were made for the grid, so it is no more than its values there.
+            self._warn_if_aliased(values)
+            return False
+        return not self._splines.resolves(samples, fine)
+
+    def _warn_if_aliased(self, values: Array) -> None:
+        if not self._has_warned and self._splines.looks_aliased(values[_TRIAL_K_PERP, len(self.z) // 2]):
+            self._has_warned = True
+            log.warning(
+                "the theory's values ripple in k∥ faster than theory_grid resolves, so they are aliased. "
+                "Pass the function itself, which is then sampled finely"
+            )
+
+
+def built_in_px(
+    model: FluxPower, forests: GridTransform, tracers: GridTransform | None = None
+) -> list[Array]:
+    """Px of the forest's own spectrum, and then that of tracer × forest if its transform is given."""
+    px = np.empty(forests.px_shape)
+    tracer_px = np.empty(tracers.px_shape if tracers else 0)
+    # One redshift at a time: its arrays fit in the processor's cache.
+    for index, z in enumerate(forests.z):
+        clustering = model.clustering(z, k_perp_grid()[:, None], forests.k)
+        px[:, index] = forests.hankel @ model.forest_power(clustering)
+        if tracers:
+            tracer_px[:, index] = tracers.hankel @ model.tracer_forest_power(clustering)
+    px += forests.of_additions(model.additions())
+    if tracers is None:
+        return [px]
+    with_additions = tracer_px + tracers.of_additions(model.tracer_additions())
+    return [px, with_additions * model.redshift_errors(tracers.k)]
+
+
+def _fills(values: Array, shape: tuple[int, ...]) -> bool:
+    """Whether an array has a length of 1, or the full one, along each axis of a shape."""
+    return values.ndim == len(shape) and all(
+        n in (1, full) for n, full in zip(values.shape, shape, strict=True)
+    )
