@@ -7,8 +7,7 @@ import argparse
 import pickle
 import sys
 import time
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +23,7 @@ from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.mocks import BOSS, DESI, mock_forests
-from lyapx.maths.uncertainty.covariance import KINDS
-from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.uncertainty.covariance import KINDS, jackknife_error
 
 # Each with its number of regions; None is the default.
 SURVEYS = {
@@ -61,33 +59,33 @@ def simulate(name, realisations, seed):
     )
 
 
-@dataclass(frozen=True, eq=False)
-class SharedSource(SpectrumSource):
-    """A realisation that shares its predictions with the others."""
+class Truth:
+    """The expected bands of the true model, and the fit of b and β. All realisations share them."""
 
-    predictor: Predictor = None
+    def __init__(self, measurement):
+        predictor = Predictor(measurement)
+        self.bands = predictor(TRUTH)
+        self.fit = BiasFit(predictor, TRUTH.updated)
+
+    def deviation(self, spectrum):
+        """The power less its mean. The power is linear in the data, so the mean is that of mean data."""
+        mean_data = spectrum.likelihood.mean_data(self.bands)
+        mean = replace(spectrum, likelihood=replace(spectrum.likelihood, data=mean_data))
+        return spectrum.power - mean.power
+
+    def chi2(self, spectrum):
+        return np.sum(spectrum.likelihood.residual(self.bands) ** 2)
 
 
-class Remembering(Predictor):
-    """A predictor that evaluates each model once."""
-
-    __call__ = cache(Predictor.__call__)
-
-
-@cache
-def bias_fit(predictor):
-    return BiasFit(predictor, TRUTH.updated)
-
-
-def analyse(measurement, kind, predictor):
+def analyse(measurement, kind, truth):
     """For each quantity, its deviation from the truth and its error; χ² and ν; and the bands' labels."""
-    cross = Spectrum.of(SharedSource(measurement, FIDUCIAL, kind, predictor=predictor))
+    cross = Spectrum.of(SpectrumSource(measurement, FIDUCIAL, kind))
     pairs = cross.without_p1d()
     p3d, fitted = pairs.convert("p3d", k_perp=K_PERP), pairs.without_zero_modes().cut(K_MAX)
-    found = {each.kind: (each.power - each.expected(TRUTH), each.error) for each in (cross, p3d)}
-    found["fit"] = bias_fit(predictor)(fitted.likelihood)
+    found = {each.kind: (truth.deviation(each), each.error) for each in (cross, p3d)}
+    found["fit"] = truth.fit(fitted.likelihood)
     for name, each in ("Px", cross), ("P3D", p3d), ("fitted bands", fitted):
-        found[f"χ²/ν, {name}"] = each.chi2(TRUTH), each.dof
+        found[f"χ²/ν, {name}"] = truth.chi2(each), each.dof
     return found, {each.kind: each.labels for each in (cross, p3d)}
 
 
@@ -114,9 +112,9 @@ def by_range(kind, deviation, error, labels):
     return {name: pooled(deviation, error, pool) for name, pool in pools.items() if (pool & measured).any()}
 
 
-def column(measurements, kind, predictor):
+def column(measurements, kind, truth):
     """Every figure for one covariance, each with its standard error."""
-    results, labels = zip(*(analyse(each, kind, predictor) for each in measurements), strict=True)
+    results, labels = zip(*(analyse(each, kind, truth) for each in measurements), strict=True)
     stacked = {name: np.array([each[name] for each in results]).swapaxes(0, 1) for name in results[0]}
     figures = {}
     for space in RANGES:
@@ -131,10 +129,10 @@ def column(measurements, kind, predictor):
     return figures
 
 
-def stored_errors(measurements, predictor):
+def stored_errors(measurements):
     """The same for `power` and `error_jackknife` as px.h5 holds them."""
     first = measurements[0]
-    cross = Spectrum.of(SharedSource(first, FIDUCIAL, "fisher", predictor=predictor))
+    cross = Spectrum.of(SpectrumSource(first, FIDUCIAL, "fisher"))
     deviation = np.array([each.power for each in measurements]) - cross.expected(TRUTH)
     return by_range(
         "px", deviation, np.array([jackknife_error(each, TRUTH) for each in measurements]), cross.labels
@@ -155,12 +153,12 @@ def main():
         measurements = simulate(args.survey, args.realisations, args.seed)
         if args.keep:
             args.keep.write_bytes(pickle.dumps(measurements))
-    first, predictor = measurements[0], Remembering(measurements[0])
+    first, truth = measurements[0], Truth(measurements[0])
     print(
         f"{len(measurements)} realisations, {first.n_pairs[0]} forests, {len(first.region_gradient)} regions"
     )
-    columns = {kind: column(measurements, kind, predictor) for kind in args.kinds}
-    columns["error_jackknife"] = stored_errors(measurements, predictor)
+    columns = {kind: column(measurements, kind, truth) for kind in args.kinds}
+    columns["error_jackknife"] = stored_errors(measurements)
     print(f"{'':32}" + "".join(f"{name:>17}" for name in columns))
     for name in next(iter(columns.values())):
         cells = ("{:.3f} ± {:.3f}".format(*each[name]) for each in columns.values() if name in each)

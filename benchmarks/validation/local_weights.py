@@ -25,7 +25,7 @@ from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.linalg import reciprocal, scaled_eigh
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, mock_forests
-from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.uncertainty.covariance import jackknife_error
 
 N_FORESTS = 5000
 FINE_K_PAR = np.r_[np.linspace(0, 0.003, 21), 0.0037, 0.0045, 0.0055]  # of configs/paper_bao.ini

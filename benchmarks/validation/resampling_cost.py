@@ -10,8 +10,7 @@ from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.mocks import BOSS, mock_forests
-from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance
-from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance, jackknife_error
 
 
 def timed(action, *arguments):

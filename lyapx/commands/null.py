@@ -1,5 +1,6 @@
 """Run null tests on a finished run, print the χ² and probability of each, and write null.h5."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 
@@ -41,13 +42,14 @@ def main(argv: list[str] | None = None) -> int:
 
 def _table(results: Mapping[str, Sequence[NullResult]]) -> str:
     lines = [f"{'test':<10}{'statistic':<11}{'chi2':>10}{'dof':>7}{'probability':>13}"]
-    for test, rows in results.items():
-        for row in rows:
-            size = f"  {row.value:+.3f} +- {row.error:.3f} of the signal" * (row.statistic == "amplitude")
-            lines.append(
-                f"{test:<10}{row.statistic:<11}{row.chi2:10.1f}{row.dof:7d}{row.probability:13.3g}{size}"
-            )
-        if not rows:
+    for test, outcomes in results.items():
+        for result in outcomes:
+            line = f"{test:<10}{result.statistic:<11}"
+            line += f"{result.chi2:10.1f}{result.dof:7d}{result.probability:13.3g}"
+            if math.isfinite(result.value):
+                line += f"  {result.value:+.3f} +- {result.error:.3f} of the signal"
+            lines.append(line)
+        if not outcomes:
             lines.append(f"{test:<10}no band can be tested")
     return "\n".join(lines)
 

@@ -1,4 +1,4 @@
-"""null.h5: one row for each statistic of each null test."""
+"""null.h5: one entry for each statistic of each null test."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,6 +17,8 @@ def write_null(
     """Write the results, which are keyed by test."""
     with create(path, "null", header) as file:
         file.attrs.update(covariance=covariance, seed=seed)
-        put(file, "test", np.array([test for test, rows in results.items() for _ in rows], dtype=str))
+        tests = [test for test, outcomes in results.items() for _ in outcomes]
+        in_order = [result for outcomes in results.values() for result in outcomes]
+        put(file, "test", np.array(tests, dtype=str))
         for name, kind in _COLUMNS.items():
-            put(file, name, np.array([getattr(row, name) for rows in results.values() for row in rows], kind))
+            put(file, name, np.array([getattr(result, name) for result in in_order], kind))

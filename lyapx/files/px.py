@@ -11,7 +11,7 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px_tracers import load_tracers, store_tracers
 from lyapx.maths.bands import Bands
 from lyapx.maths.measurement import Measurement
-from lyapx.maths.uncertainty.resampling import jackknife_error
+from lyapx.maths.uncertainty.covariance import jackknife_error
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.window import Window
 

@@ -17,7 +17,7 @@ from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.uncertainty.null_statistics import NullResult, shuffle_test, split_test
-from lyapx.maths.uncertainty.regions import along_longest_axis
+from lyapx.maths.uncertainty.resampling import along_longest_axis
 from lyapx.maths.units import Array
 from lyapx.runtime.lock import locked
 from lyapx.runtime.provenance import make_header, output_path

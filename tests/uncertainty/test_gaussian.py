@@ -12,8 +12,8 @@ from lyapx.maths.inference.combination import realisation
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance
-from lyapx.maths.uncertainty.regions import split_regions
-from lyapx.maths.uncertainty.sight_lines import RadialModes, ring_angles
+from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
+from lyapx.maths.uncertainty.resampling import split_regions
 from lyapx.maths.uncertainty.uniform_sky import UniformSky
 
 EDGES = np.array([0, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.016, 0.025])
@@ -28,7 +28,7 @@ class OneMode:
         separation = np.linalg.norm(self.position[:, None] - self.position, axis=-1)
         theta = np.r_[0, np.geomspace(1e-5, 0.1, 300)]
         px = cross_power(model, 2.4, theta, [1e-3])[:, 0]
-        self.px = np.interp(ring_angles(EDGES)[0], theta, px)
+        self.px = np.interp(Rings(EDGES).theta, theta, px)
         self.weight = 1 / (px[0] + 5 * np.exp(rng.normal(size=n)))
         covariance = np.interp(separation, theta, px)
         np.fill_diagonal(covariance, 1 / self.weight)
@@ -57,7 +57,7 @@ def mode(model):
     return OneMode(model)
 
 
-def test_inflation_matches_the_exact_traces(mode):
+def test_the_covariance_matches_the_exact_traces(mode):
     exact = mode.exact(mode.marks, mode.marks) / np.outer(*[mode.root_fisher(mode.marks)] * 2)
     lines, modes = mode.analytic(np.ones(len(mode.weight), bool))
     assert np.linalg.eigvalsh(exact)[-1] > 10
@@ -121,9 +121,9 @@ def test_every_kind_is_positive_definite_and_roots_give_the_fisher_matrix(patch,
 def test_p1d_alone_and_empty_bins_have_a_covariance(forests, patch, model, kind):
     for edges in [0.0], [0, 1e-7, 2e-7]:
         sparse = measure(forests[:30], patch.bands, np.array(edges), regions=10)
-        inflation = estimator_covariance(sparse, kind, model).relative
-        assert np.linalg.eigvalsh(inflation).min() > 0.01
-        np.testing.assert_allclose(inflation[:, 1:], np.eye(len(edges))[None, 1:] + 0 * inflation[:, 1:])
+        relative = estimator_covariance(sparse, kind, model).relative
+        assert np.linalg.eigvalsh(relative).min() > 0.01
+        np.testing.assert_allclose(relative[:, 1:], np.eye(len(edges))[None, 1:] + 0 * relative[:, 1:])
 
 
 def test_an_unknown_kind_is_refused(patch, model):

@@ -12,8 +12,8 @@ from lyapx.maths.bands import Bands
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
-from lyapx.maths.uncertainty.regions import split_regions
-from lyapx.maths.uncertainty.sight_lines import RadialModes, ring_angles
+from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
+from lyapx.maths.uncertainty.resampling import split_regions
 from lyapx.maths.uncertainty.sky_statistics import RING_AREAS, RING_EDGES, sky_statistics
 
 EDGES = np.array([0, 2e-3, 3.5e-3, 6e-3, 0.01, 0.016, 0.025, 0.04])
@@ -67,7 +67,7 @@ class OneMode:
         left, right = first @ self.covariance, self.covariance @ second
         return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T / 2
 
-    def exact_inflation(self, first, second):
+    def exact_relative(self, first, second):
         return self.exact(first, second) / np.sqrt(np.outer(self.fisher(first), self.fisher(second)))
 
     def analytic(self, chosen=True):
@@ -78,10 +78,10 @@ class OneMode:
         n_pairs = np.r_[len(weight), marks[1:].sum(axis=(1, 2)) / 2]
         typical = weight @ weight / weight.sum()
         modes = RadialModes(
-            px=np.tile(np.interp(ring_angles(EDGES)[0], THETA, self.px), (2, 1)),
-            density=np.full((2, 1), weight.sum()),
-            weight=np.full((2, 1), typical),
-            own=np.full((2, 1), 1 + 0.2 * self.px[0] * typical),
+            px=np.tile(np.interp(Rings(EDGES).theta, THETA, self.px), (2, 1)),
+            total_weight=np.full((2, 1), weight.sum()),
+            typical_weight=np.full((2, 1), typical),
+            variance_ratio=np.full((2, 1), 1 + 0.2 * self.px[0] * typical),
         )
         return MeasuredSky(sky, EDGES, n_pairs, np.tile(self.fisher(marks), (2, 1)).T), modes
 
@@ -90,11 +90,11 @@ class OneMode:
 def test_chi2_and_amplitudes_match_the_exact_traces(name):
     mode = OneMode(LAYOUTS[name])
     sky, modes = mode.analytic()
-    exact, found = mode.exact_inflation(mode.marks, mode.marks), sky.relative_covariance(modes)[0]
+    exact, found = mode.exact_relative(mode.marks, mode.marks), sky.relative_covariance(modes)[0]
     assert np.linalg.eigvalsh(exact)[-1] > 8
     assert eigh(exact, found)[0].mean() == pytest.approx(1, abs=0.04)
     np.testing.assert_allclose(np.sqrt(np.diag(exact) / np.diag(found)), 1, atol=0.1)
-    signal = np.sqrt(mode.fisher(mode.marks)) * np.r_[mode.px[0], modes.px[0] @ ring_angles(EDGES)[1]]
+    signal = np.sqrt(mode.fisher(mode.marks)) * np.r_[mode.px[0], modes.px[0] @ Rings(EDGES).bin_mean]
     for rows in slice(None), slice(1, None):
         weights = np.linalg.solve(found[rows, rows], signal[rows])
         variance = weights @ exact[rows, rows] @ weights / (weights @ signal[rows])
@@ -104,7 +104,7 @@ def test_chi2_and_amplitudes_match_the_exact_traces(name):
 def test_interleaved_halves_share_their_cosmic_variance():
     mode = OneMode(LAYOUTS["single pass"])
     deep = mode.weight > np.median(mode.weight)
-    exact = mode.exact_inflation(*(mode.marks * np.outer(half, half) for half in (deep, ~deep)))
+    exact = mode.exact_relative(*(mode.marks * np.outer(half, half) for half in (deep, ~deep)))
     (sky, ours), (other, theirs) = mode.analytic(deep), mode.analytic(~deep)
     assert np.linalg.norm(sky.shared(ours, other, theirs)[0] - exact) < 0.15 * np.linalg.norm(exact)
 

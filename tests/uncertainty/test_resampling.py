@@ -7,10 +7,18 @@ import pytest
 
 from lyapx.errors import LyapxError
 from lyapx.maths.sphere import unit_vectors
-from lyapx.maths.uncertainty.covariance import estimator_covariance
-from lyapx.maths.uncertainty.regions import split_regions
-from lyapx.maths.uncertainty.resampling import bootstrap_deviations, jackknife_deviations, jackknife_error
-from lyapx.maths.uncertainty.shrinkage import shrunk_covariance
+from lyapx.maths.uncertainty.covariance import estimator_covariance, jackknife_error
+from lyapx.maths.uncertainty.resampling import (
+    bootstrap_deviations,
+    jackknife_deviations,
+    region_shares,
+    shrunk_covariance,
+    split_regions,
+)
+
+
+def deviations_of(patch, transform):
+    return jackknife_deviations(patch.region_gradient, region_shares(patch.region_information), transform)
 
 
 @pytest.mark.parametrize(("radius", "n_regions"), [(0.03, 24), (1.0, 200), (np.pi, 37)])
@@ -39,12 +47,12 @@ def test_the_jackknife_equals_leaving_each_region_out(patch):
         (1 - information / information.sum()) * (left_out - gradient.sum() / information.sum()) ** 2
     )
     identity = np.broadcast_to(np.eye(patch.bands.size), patch.fisher.shape)
-    variance = np.sum(jackknife_deviations(patch, identity / information.sum())[:, 3, 2] ** 2)
+    variance = np.sum(deviations_of(patch, identity / information.sum())[:, 3, 2] ** 2)
     assert variance == pytest.approx(expected)
 
 
 def test_the_bootstrap_has_the_variance_of_the_jackknife(patch):
-    jackknife = jackknife_deviations(patch, patch.inverse_fisher[0])
+    jackknife = deviations_of(patch, patch.inverse_fisher[0])
     live = jackknife.any(axis=0)
     ratio = np.sum(bootstrap_deviations(jackknife) ** 2, axis=0)[live] / np.sum(jackknife**2, axis=0)[live]
     assert np.mean(ratio) == pytest.approx(1, abs=0.03)

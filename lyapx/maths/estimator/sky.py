@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from ducc0.healpix import Healpix_Base  # healpy takes two seconds to import, on every rank
 
-from lyapx.maths.uncertainty.regions import default_region_count, split_regions
+from lyapx.maths.uncertainty.resampling import default_region_count, split_regions
 from lyapx.maths.units import Array
 
 FINEST_NSIDE = 2**14

@@ -1,7 +1,7 @@
 """The covariance of the estimator for a Gaussian field, with the correlations between forests.
 
-Each band is treated as a set of radial modes in which a forest is one number. The weights come from
-the measurement's own sums, and the power from a model that is first scaled to the data.
+This module finds what Eqs. (C4) to (C7) of docs/errors.rst need in each band: the weights N and w̄ from the
+measurement's own sums, Eq. (C8), and v and Px from a model that is first scaled to the data.
 """
 
 from collections.abc import Sequence
@@ -9,14 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from lyapx.maths.bands import padded_nodes
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, Bands, padded_nodes
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.maths.uncertainty.blocks import matrix_power, restricted
+from lyapx.maths.uncertainty.blocks import diagonals, outer, positive_definite, restricted
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
-from lyapx.maths.uncertainty.sight_lines import RadialModes, outer, ring_angles
+from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.uncertainty.uniform_sky import UniformSky
 from lyapx.maths.units import Array
@@ -26,170 +26,195 @@ from lyapx.maths.window import Window
 Z_SCALE = 0.4
 K_SCALE = 2.5
 K_SMOOTH = 1e-3  # s/km
-# Prior widths, as fractions of the model: its amplitude, its two tilts, and the change for β + 1.
-PX_PRIOR = np.array([1.0, 0.5, 0.3, 0.5])
-P1D_PRIOR = 0.3
+# The four amplitudes: of the model, of its tilts in z and k∥, and of its change for β + 1.
+PX_PRIOR_MEAN = np.array([1.0, 0.0, 0.0, 0.0])
+PX_PRIOR_WIDTH = np.array([1.0, 0.5, 0.3, 0.5])
+P1D_PRIOR_WIDTH = 0.3  # as a fraction of the power that the weights assume
 MIN_EXCESS = -0.999  # forests cannot have negative power
 # A band's weight comes from the Fisher matrix of its pairs once it has many more than this.
 FEW_PAIRS = 30
 
 
 class GaussianCovariance:
-    """Maps a gradient (T, P) to the inflation X (P, T, T); realisations of one geometry share the set-up."""
+    """X (P, T, T) of Eq. (C1) for a Gaussian field. Realisations of one geometry can share the set-up.
+
+    Attributes:
+        sky: The geometry, which does the sums over forests.
+    """
 
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
         self._measurement = measurement
-        self._live = np.einsum("taa->ta", measurement.fisher) > 0
-        self._sky, density = _sky_and_density(measurement)
-        self._density = np.clip(density, 0, None)
-        per_trace = 2 * reciprocal(measurement.trace)
-        self._weight = np.clip(measurement.fisher[0].sum(axis=1) * per_trace, 0, None)
+        self._has_data = diagonals(measurement.fisher) > 0
+        self.sky, total_weight = _sky_and_total_weight(measurement)
+        self._total_weight = np.clip(total_weight, 0, None)
+        # Eq. (C8).
+        p1d_information = measurement.fisher[P1D_ROW].sum(axis=1)
+        self._typical_weight = np.clip(2 * p1d_information * reciprocal(measurement.trace), 0, None)
 
-        z, k = _band_coordinates(measurement)
-        rings, bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
-        self._ring_templates, self._band_templates = _templates(rings, z, k), _templates(bands, z, k)
-        self._smoother = _excess_smoother(measurement, z, k)
+        z, k = band_coordinates(measurement.bands)
+        in_rings, in_bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
+        self._ring_templates = _templates(in_rings, z, k)
+        self._band_templates = _templates(in_bands, z, k)
+        self._excess_filter = _excess_filter(measurement, z, k)
 
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
-        """X, or with `n_regions` the part of it that does not cross their borders."""
-        modes = self._modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
-        return matrix_power(restricted(self._sky.relative_covariance(modes, n_regions), self._live), 1)
+        """X for a gradient (T, P), or with `n_regions` the part of it that does not cross their borders."""
+        modes = self.modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
+        return positive_definite(restricted(self.sky.relative_covariance(modes, n_regions), self._has_data))
 
     def amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
         templates = self._band_templates
-        expected = np.einsum("tab,itb->ita", self._measurement.fisher[1:], templates)
-        fisher = np.einsum("ita,jta->ij", expected, templates) + np.diag(PX_PRIOR**-2)
-        start = np.array([1.0, 0.0, 0.0, 0.0])
-        return np.linalg.solve(fisher, np.einsum("ita,ta->i", templates, gradient[1:]) + start / PX_PRIOR**2)
+        expected_gradient = np.einsum("tab,itb->ita", self._measurement.fisher[PAIR_ROWS], templates)
+        fisher = np.einsum("ita,jta->ij", expected_gradient, templates) + np.diag(PX_PRIOR_WIDTH**-2)
+        from_data = np.einsum("ita,ta->i", templates, gradient[PAIR_ROWS])
+        return np.linalg.solve(fisher, from_data + PX_PRIOR_MEAN / PX_PRIOR_WIDTH**2)
 
     def bands(self, amplitudes: Array) -> Array:
-        """(T, P) the Px bands in km/s that the amplitudes describe, and zero in row 0."""
-        return np.pad(np.tensordot(amplitudes, self._band_templates, axes=1), ((1, 0), (0, 0)))
+        """(T, P) the Px bands in km/s that the amplitudes describe, and zero in the row of P1D."""
+        bands = np.zeros(self._has_data.shape)
+        bands[PAIR_ROWS] = np.tensordot(amplitudes, self._band_templates, axes=1)
+        return bands
+
+    def modes(self, gradient: Array, amplitudes: Array) -> RadialModes:
+        """The weights and the power in each band."""
+        excess = np.clip(self._excess_filter @ gradient[P1D_ROW], MIN_EXCESS, None)
+        return RadialModes(
+            px=np.tensordot(amplitudes, self._ring_templates, axes=1).T,
+            total_weight=self._total_weight[:, None],
+            typical_weight=self._typical_weight[:, None],
+            variance_ratio=1 + excess[:, None],
+        )
 
     def shared_with(self, other: "GaussianCovariance", amplitudes: Array) -> Array:
-        """(P, T, T) the part of X between this survey and one of other forests on the same sky."""
-        ours, theirs = (each._modes(each._measurement.gradient, amplitudes) for each in (self, other))
-        if isinstance(self._sky, UniformSky):
-            shared = self._sky.shared(ours, theirs)
+        """(P, T, T) X between this survey and one of other forests on the same sky."""
+        ours = self.modes(self._measurement.gradient, amplitudes)
+        theirs = other.modes(other._measurement.gradient, amplitudes)
+        if isinstance(self.sky, UniformSky):
+            shared = self.sky.shared(ours, theirs)
         else:
-            assert isinstance(other._sky, MeasuredSky), "both halves of a survey come from one estimator"
-            shared = self._sky.shared(ours, other._sky, theirs)
-        return shared * (self._live.T[:, :, None] & other._live.T[:, None, :])
+            assert isinstance(other.sky, MeasuredSky), "both halves of a survey come from one estimator"
+            shared = self.sky.shared(ours, other.sky, theirs)
+        return np.where(self._has_data.T[:, :, None] & other._has_data.T[:, None, :], shared, 0.0)
 
     def shuffled(self, gradient: Array, n_pairs: Array) -> tuple[Array, Array]:
         """The mean Px (P,) in km/s of every θ bin, and X, once permuted positions give `n_pairs` (T,)."""
-        return self._sky.shuffled(self._modes(gradient, self.amplitudes(gradient)), n_pairs)
-
-    def _modes(self, gradient: Array, amplitudes: Array) -> RadialModes:
-        px = np.tensordot(amplitudes, self._ring_templates, axes=1)
-        own = 1 + np.clip(self._smoother @ gradient[0], MIN_EXCESS, None)
-        return RadialModes(px.T, self._density[:, None], self._weight[:, None], own[:, None])
+        return self.sky.shuffled(self.modes(gradient, self.amplitudes(gradient)), n_pairs)
 
 
-def sum_of_parts(measurement: Measurement, inflations: Sequence[Array]) -> Array:
-    """(P, T, T) X of a sum's gradient from those of its parts, each by its share of the information."""
-    whole = np.einsum("taa->ta", measurement.fisher)
-    total = np.zeros_like(inflations[0])
-    for part, inflation in zip(measurement.parts, inflations, strict=True):
-        root = np.sqrt(np.clip(np.einsum("taa->ta", part.fisher) * reciprocal(whole), 0, None)).T
-        total += outer(root, root) * inflation
+def sum_of_parts(information: Sequence[Array], relative: Sequence[Array]) -> Array:
+    """(P, T, T) X of a sum of independent gradients, from each one's Fisher diagonal (T, P) and X."""
+    whole = np.sum(information, axis=0)
+    total = np.zeros_like(relative[0])
+    for part_information, part_relative in zip(information, relative, strict=True):
+        root_share = np.sqrt(np.clip(part_information * reciprocal(whole), 0, None)).T
+        total += outer(root_share, root_share) * part_relative
     return restricted(total, whole > 0)
+
+
+def band_coordinates(bands: Bands) -> tuple[Array, Array]:
+    """Each (P,): the bands' redshift and wavenumber, in units of Z_SCALE and K_SCALE."""
+    ln_z, ln_k = np.log1p(bands.z), np.log(bands.k_par + K_SMOOTH)
+    z, k = np.meshgrid((ln_z - ln_z.mean()) / Z_SCALE, (ln_k - np.log(2 * K_SMOOTH)) / K_SCALE, indexing="ij")
+    return z.ravel(), k.ravel()
+
+
+def mean_over_modes(window: Window, power: Array) -> Array:
+    """(..., P) the mean of a power (..., len(window.z), len(window.k)) over the modes of each band."""
+    weighted = np.tensordot(power, window.response, ((-2, -1), (1, 2)))
+    return weighted * reciprocal(window.response.sum(axis=(1, 2)))
 
 
 @lru_cache(maxsize=4)
 def _model_power(window: Window, theta_edges: tuple[float, ...], model: FluxPower) -> tuple[Array, Array]:
-    """Px in km/s for β and β + 1: (2, rings, P) over the modes that each band weights, and (2, T − 1, P)."""
-    bin_mean = ring_angles(np.array(theta_edges))[1]
+    """Px in km/s for β and β + 1: its mean over each band's modes (2, rings, P), and the bands (2, B, P)."""
     px = _px_in_rings(tuple(window.z), tuple(window.k), theta_edges, model)
-    averaged = np.tensordot(px, window.response, ((2, 3), (1, 2)))
-    return averaged * reciprocal(window.response.sum(axis=(1, 2))), bin_mean.T @ window.project(px)
+    return mean_over_modes(window, px), Rings(np.array(theta_edges)).bin_mean.T @ window.project(px)
 
 
 @lru_cache(maxsize=2)
 def _px_in_rings(
     z: tuple[float, ...], k_par: tuple[float, ...], theta_edges: tuple[float, ...], model: FluxPower
 ) -> Array:
-    """(2, rings, len(z), len(k_par)) Px for β and β + 1. The parts of a sum all need the same."""
+    """(2, rings, len(z), len(k_par)) Px for β and β + 1, by Eq. (10) of the paper.
+
+    The arguments are tuples so that it can be remembered: the parts of a sum all need the same.
+    """
     grid = np.array(z)[:, None, None], k_perp_grid(), np.array(k_par)[:, None]
     p3d = np.array([model.updated(beta=beta)(*grid) for beta in (model.beta, model.beta + 1)])
-    return np.inner(hankel_matrix(k_perp_grid(), ring_angles(np.array(theta_edges))[0]), p3d).swapaxes(0, 1)
-
-
-def _band_coordinates(measurement: Measurement) -> tuple[Array, Array]:
-    """Each (P,): the bands' redshift and wavenumber, in units of Z_SCALE and K_SCALE."""
-    z, k = np.log1p(measurement.bands.z), np.log(measurement.bands.k_par + K_SMOOTH)
-    z, k = np.meshgrid((z - z.mean()) / Z_SCALE, (k - np.log(2 * K_SMOOTH)) / K_SCALE, indexing="ij")
-    return z.ravel(), k.ravel()
+    to_px = hankel_matrix(k_perp_grid(), Rings(np.array(theta_edges)).theta)
+    return np.inner(to_px, p3d).swapaxes(0, 1)
 
 
 def _templates(models: Array, z: Array, k: Array) -> Array:
-    """(4, ..., P) a model, its tilts in z and k∥, and its change with β."""
-    power, steeper = models
-    return np.array([power, power * z, power * k, steeper - power])
+    """(4, ..., P) a model, its tilts in z and k∥, and its change with β, from it at β and β + 1."""
+    power, with_larger_beta = models
+    return np.array([power, power * z, power * k, with_larger_beta - power])
 
 
-def _sky_and_density(measurement: Measurement) -> tuple[MeasuredSky | UniformSky, Array]:
-    """The survey's geometry, and (P,) the density of weight in each band, as RadialModes defines it."""
+def _sky_and_total_weight(measurement: Measurement) -> tuple[MeasuredSky | UniformSky, Array]:
+    """The survey's geometry, and (P,) `RadialModes.total_weight`."""
     edges, n_pairs = measurement.theta_edges, measurement.n_pairs
     if measurement.sky is None:
         uniform = UniformSky(edges, n_pairs)
-        per_pair = _fisher_per_pair(measurement, n_pairs[1:, None])
+        per_pair = _fisher_per_pair(measurement, n_pairs[PAIR_ROWS, None])
         return uniform, uniform.pair_density * per_pair * 2 * reciprocal(measurement.trace)
-    measured = MeasuredSky(measurement.sky, edges, n_pairs, np.einsum("taa->ta", measurement.fisher))
+    measured = MeasuredSky(measurement.sky, edges, n_pairs, diagonals(measurement.fisher))
     return measured, _total_weight(measurement, measurement.sky, measured.pairs)
 
 
 def _total_weight(measurement: Measurement, sky: SkyStatistics, pairs: Array) -> Array:
-    """(P,) Σ w over the forests in s/km, given the density of their `pairs` (N_z, T − 1).
+    """(P,) N = Σ w over the forests in s/km, Eq. (C8), given the density of their `pairs` (N_z, B).
 
     A band of M radial modes has the trace M Σ w, and its pairs the Fisher matrix M Σ w_I w_J. Their ratio
     needs no M, which the continuum reduces at low k∥. With few pairs, M comes from the band's widths.
     """
-    bands = measurement.bands
-    n_k, knots = len(bands.k_par), padded_nodes(bands.k_par)
+    n_k, knots = len(measurement.bands.k_par), padded_nodes(measurement.bands.k_par)
+    trace = measurement.trace
     # ∫ dk∥ hat / 2π, over both signs of k∥.
-    widths = (knots[2:] - np.maximum(knots[:-2], 0)) / (2 * np.pi)
-    from_widths = measurement.trace * reciprocal(sky.copies * np.outer(sky.length, widths).ravel())
+    k_widths = (knots[2:] - np.maximum(knots[:-2], 0)) / (2 * np.pi)
+    n_modes = sky.copies * np.outer(sky.length, k_widths).ravel()
+    from_widths = trace * reciprocal(n_modes)
 
     # The estimator adds the pairs' rough weights over redshift. This shares them out again.
-    by_z = sky.weight[:, None] ** 2 * pairs
-    by_z = by_z * reciprocal(by_z.sum(axis=0))
-    rough = by_z * measurement.theta_weight.sum(axis=1) * reciprocal(sky.copies * sky.weight[:, None] ** 2)
-    from_pairs = _fisher_per_pair(measurement, np.repeat(rough.T, n_k, axis=1)) * reciprocal(
-        measurement.trace
-    )
+    z_share = sky.weight[:, None] ** 2 * pairs
+    z_share = z_share * reciprocal(z_share.sum(axis=0))
+    rough_weight = z_share * measurement.theta_weight.sum(axis=1)
+    summed_shares = rough_weight * reciprocal(sky.copies * sky.weight[:, None] ** 2)  # Σ s_I s_J, (N_z, B)
+    from_pairs = _fisher_per_pair(measurement, np.repeat(summed_shares.T, n_k, axis=1)) * reciprocal(trace)
 
-    counts = np.repeat((by_z * measurement.n_pairs[1:]).T, n_k, axis=1) / sky.copies
-    count = np.sum(counts * _measured_in_full(measurement), axis=0)
+    counts = np.repeat((z_share * measurement.n_pairs[PAIR_ROWS]).T, n_k, axis=1) / sky.copies
+    count = np.sum(counts, axis=0, where=_measured_in_full(measurement))
     return (count * from_pairs + FEW_PAIRS * from_widths) / (count + FEW_PAIRS)
 
 
 def _measured_in_full(measurement: Measurement) -> Array:
-    """(T − 1, P) the bands of each θ bin, less the last of one that stops early, which may be filtered."""
-    bands, counts = measurement.bands, measurement.n_bands[1:, None]
+    """(B, P) the bands of each θ bin, less the last of one that stops early, which may be filtered."""
+    bands, counts = measurement.bands, measurement.n_bands[PAIR_ROWS, None]
     k_index = np.arange(bands.size) % len(bands.k_par)
     return k_index < np.where(counts == len(bands.k_par), counts, counts - 1)
 
 
 def _fisher_per_pair(measurement: Measurement, pairs: Array) -> Array:
-    """(P,) Σ_β F_αβ over the `pairs` (T − 1, P or 1), each element from the bins that measure it in full."""
-    kept = _measured_in_full(measurement).astype(float)
-    total = np.einsum("ta,tb,tab->ab", kept, kept, measurement.fisher[1:])
-    return np.sum(total * reciprocal((kept * pairs).T @ kept), axis=1)
+    """(P,) Σ_β F_αβ over the `pairs` (B, P or 1), each element from the bins that measure it in full."""
+    kept = np.where(_measured_in_full(measurement), 1.0, 0.0)
+    fisher = np.einsum("ta,tb,tab->ab", kept, kept, measurement.fisher[PAIR_ROWS])
+    return np.sum(fisher * reciprocal((kept * pairs).T @ kept), axis=1)
 
 
-def _excess_smoother(measurement: Measurement, z: Array, k: Array) -> Array:
-    """(P, P) takes row 0's gradient to the fraction by which the forests' power exceeds the assumed one.
+def _excess_filter(measurement: Measurement, z: Array, k: Array) -> Array:
+    """(P, P) takes the gradient of P1D to v − 1, the excess of the forests' power over the assumed one.
 
     That fraction is 2 g / trace. A Gaussian process filters it, so that a band's own noise does not set
     its error. A wrong fiducial acts on the signal's share of the power, and a wrong noise on the rest.
     """
-    per_trace = 2 * reciprocal(measurement.trace)
-    signal = np.clip(measurement.fisher[0] @ measurement.fiducial[0] * per_trace, 0, 1)
-    prior = P1D_PRIOR**2 * np.exp(-(np.subtract.outer(z, z) ** 2 + np.subtract.outer(k, k) ** 2) / 2)
-    prior *= np.outer(signal, signal) + np.outer(1 - signal, 1 - signal)
-    noise = measurement.fisher[0] * np.outer(per_trace, per_trace)
+    fisher = measurement.fisher[P1D_ROW]
+    to_excess = 2 * reciprocal(measurement.trace)
+    signal_share = np.clip(fisher @ measurement.fiducial[P1D_ROW] * to_excess, 0, 1)
+    squared_distance = np.subtract.outer(z, z) ** 2 + np.subtract.outer(k, k) ** 2
+    prior = P1D_PRIOR_WIDTH**2 * np.exp(-squared_distance / 2)
+    prior *= np.outer(signal_share, signal_share) + np.outer(1 - signal_share, 1 - signal_share)
+    noise = fisher * np.outer(to_excess, to_excess)
     # Bands that the data hardly reach can be degenerate, or empty.
     noise += np.diag(np.where(np.diag(noise) > 0, 0.01 * np.diag(noise), 1e6))
-    return np.linalg.solve(prior + noise, prior).T * per_trace
+    return np.linalg.solve(prior + noise, prior).T * to_excess

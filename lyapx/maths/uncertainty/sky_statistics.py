@@ -1,9 +1,9 @@
 """How a survey's weight is spread on the sky: sums over two, three and four forests, by sampling.
 
-The Gaussian covariance of two pair sums is a sum over closed chains of forests. Some links of a chain are
-pairs that the estimator keeps, and the others are correlations, which no cut on plates removes. The sums
-here count such chains in coarse rings of separation, so they hold the footprint's edges and holes, its deep
-and shallow fields, and the pairs that were left out.
+The trace in Eq. (C3) of docs/errors.rst runs over triangles and quadrangles of forests. Two of their sides
+are pairs that the estimator keeps, and the others are correlations, which no cut on plates removes. The sums
+here count them in coarse rings of separation, so they hold the footprint's edges and holes, its deep and
+shallow fields, and the pairs that were left out.
 """
 
 from dataclasses import dataclass
@@ -14,15 +14,17 @@ from scipy.spatial import KDTree
 
 from lyapx.maths.bands import Bands, hats
 from lyapx.maths.linalg import reciprocal
+from lyapx.maths.uncertainty.radial_modes import annulus_areas
 from lyapx.maths.units import Array
 
 # In radians. The wide rings are narrow enough to follow the end of a deep field.
 RING_EDGES = np.array([0, 1, 2, 4, 7, 11, 16, 23, 33, 47, 70]) * 1e-3
-RING_AREAS = np.pi * np.diff(RING_EDGES**2)
+RING_AREAS = annulus_areas(RING_EDGES)
 # The pattern on the sky is measured at no more redshifts than this, and interpolated between them.
 MAX_REDSHIFTS = 4
-# How many chains are drawn: so many for each forest, up to a limit.
-CHAINS_PER_FOREST, MAX_CHAINS = 20, 3000
+# How many first corners are drawn: so many for each forest, up to a limit.
+DRAWS_PER_FOREST = 20
+MAX_DRAWS = 3000
 # A neighbour is drawn from a catalogue that is thinned to about this many in reach, but no further than
 # to MIN_THINNED in all.
 NEIGHBOURS = 24
@@ -46,8 +48,8 @@ class SkyStatistics:
         same_region: (N_z, C) the fraction of s_I s_L that lies within one jackknife region.
         pairs: (N_z, C) Σ s_I s_J.
         deep_pairs: (N_z, C) Σ s_I s_J ρ_I.
-        bystanders: (N_z, C, C) Σ s_I s_J s_L ρ_L.
-        spokes: (N_z, C, C) Σ s_I s_J s_L ρ_I, where IL is kept too.
+        bystanders: (N_z, C, C) Σ s_I s_J s_L ρ_L: a pair, and a third forest near it.
+        spokes: (N_z, C, C) Σ s_I s_J s_L ρ_I, where IL is kept too: two pairs that share I.
         triangles: (N_z, C, C) Σ s_I s_J s_K, where IK is kept too.
         quadrangles: (N_z, C, C) Σ s_I s_J s_K s_L, where KL is kept too.
         copies: How many independent realisations of these forests the measurement adds.
@@ -87,131 +89,205 @@ def sky_statistics(
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
         region: (n,) the jackknife region.
     """
-    order = np.lexsort((extent[:, 0], Healpix_Base(2**24, "NEST").vec2pix(vectors)))
-    z_length, filled = _lengths(bands, extent, z_weight.sum(axis=1))
-    n_z = len(bands.z)
-    pools = hats(np.linspace(0, n_z - 1, min(n_z, MAX_REDSHIFTS)), np.arange(n_z))
+    order = curve_order(vectors, extent[:, 0])
+    z_length = lengths_under_hats(bands, extent)
+    z_groups = redshift_groups(bands)
     samples = []
-    for pool in pools:
-        weight, length = z_weight @ pool, z_length @ pool
-        rows = order[(weight[order] > 0) & (length[order] > 0)]
-        catalogue = _Catalogue(
-            vectors=vectors[rows],
-            share=weight[rows] / weight[rows].sum(),
-            quasar=quasar[rows],
-            plates=plates[rows],
+    for z_group in z_groups:
+        weight, length = z_weight @ z_group, z_length @ z_group
+        present = order[(weight[order] > 0) & (length[order] > 0)]
+        forests = WeightedPoints(
+            vectors=vectors[present], weight=weight[present], quasar=quasar[present], plates=plates[present]
         )
-        samples.append(_sampled_sums(catalogue, weight[rows] / length[rows], region[rows]))
-    sums = {name: np.tensordot(pools.T, [each[name] for each in samples], axes=1) for name in samples[0]}
-    return SkyStatistics(weight=z_weight.sum(axis=0), length=filled, copies=1, **sums)
+        samples.append(_sampled_sums(forests, weight[present] / length[present], region[present]))
+    return SkyStatistics(
+        weight=z_weight.sum(axis=0),
+        length=_filled_lengths(bands, extent, z_weight.sum(axis=1)),
+        copies=1,
+        **on_z_nodes(samples, z_groups),
+    )
 
 
-def _lengths(bands: Bands, extent: Array, weight: Array) -> tuple[Array, Array]:
-    """In km/s, ∫ hat_z dv along each forest (n, N_z), and (∫ hat_z w dv)² / ∫ hat_z w² dv for their sum w."""
+def curve_order(vectors: Array, velocity: Array) -> Array:
+    """(n,) the order of points along HEALPix's space-filling curve, and in `velocity` where they coincide."""
+    return np.lexsort((velocity, Healpix_Base(2**24, "NEST").vec2pix(vectors)))
+
+
+def redshift_groups(bands: Bands) -> Array:
+    """(groups, N_z) the weight of each z node in the few wide hats under which the sky is sampled."""
+    n_z = len(bands.z)
+    return hats(np.linspace(0, n_z - 1, min(n_z, MAX_REDSHIFTS)), np.arange(n_z))
+
+
+def on_z_nodes(samples: list[dict[str, Array]], z_groups: Array) -> dict[str, Array]:
+    """The sums of each group of redshifts, interpolated to the z nodes."""
+    return {name: np.tensordot(z_groups.T, [each[name] for each in samples], axes=1) for name in samples[0]}
+
+
+def velocity_cells(bands: Bands, extent: Array) -> tuple[Array, Array]:
+    """The edges (501,) of cells that span the forests, and ∫ hat_z dv over each (N_z, 500), in km/s."""
     edges = np.linspace(extent.min(), extent.max(), 501)
-    steps = hats(bands.velocity, (edges[1:] + edges[:-1]) / 2) * np.diff(edges)
-    integrals = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
-    lengths = np.column_stack([np.diff(np.interp(extent, edges, integral)) for integral in integrals])
+    return edges, hats(bands.velocity, (edges[1:] + edges[:-1]) / 2) * np.diff(edges)
+
+
+def weight_per_length(edges: Array, extent: Array, weight: Array) -> Array:
+    """(cells,) the forests' summed weight per km/s, if each spreads its `weight` (n,) over its extent."""
     per_length = weight * reciprocal(extent[:, 1] - extent[:, 0])
-    starts, ends = (np.histogram(velocity, edges, weights=per_length)[0] for velocity in extent.T)
-    total = np.cumsum(starts - ends)
-    return lengths, (steps @ total) ** 2 * reciprocal(steps @ total**2)
+    starts = np.histogram(extent[:, 0], edges, weights=per_length)[0]
+    ends = np.histogram(extent[:, 1], edges, weights=per_length)[0]
+    return np.cumsum(starts - ends)
 
 
-class _Catalogue:
-    """Forests in the order of a space-filling curve, from which chains are drawn. `share` sums to 1."""
+def lengths_under_hats(bands: Bands, extent: Array) -> Array:
+    """(n, N_z) ∫ hat_z dv along each forest, in km/s."""
+    edges, cells = velocity_cells(bands, extent)
+    integrals = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
+    return np.column_stack([np.diff(np.interp(extent, edges, integral)) for integral in integrals])
 
-    def __init__(self, *, vectors: Array, share: Array, quasar: Array, plates: Array) -> None:
-        self.vectors, self.share, self.quasar, self.plates = vectors, share, quasar, plates
+
+def _filled_lengths(bands: Bands, extent: Array, weight: Array) -> Array:
+    """(N_z,) (∫ hat_z w dv)² / ∫ hat_z w² dv in km/s, for the forests' summed weight w(v)."""
+    edges, cells = velocity_cells(bands, extent)
+    total = weight_per_length(edges, extent, weight)
+    return (cells @ total) ** 2 * reciprocal(cells @ total**2)
+
+
+class WeightedPoints:
+    """Points in `curve_order`, from which the corners of triangles and quadrangles are drawn.
+
+    Attributes:
+        share: (n,) each one's fraction of the weight.
+    """
+
+    def __init__(
+        self, *, vectors: Array, weight: Array, quasar: Array, plates: Array, ring_edges: Array = RING_EDGES
+    ) -> None:
+        self.vectors, self.quasar, self.plates, self.ring_edges = vectors, quasar, plates, ring_edges
+        self.share = weight / weight.sum()
         self._random = np.random.default_rng(0)
 
-    def evenly(self, count: int) -> Array:
-        """(count,) rows at equal steps of the weight along the curve, so heavy forests repeat."""
+    def draw_evenly(self, count: int) -> Array:
+        """(count,) the points at equal steps of the weight along the curve, so heavy ones repeat."""
         marks = (np.arange(count) + self._random.random(count)) / count
         return np.minimum(np.searchsorted(np.cumsum(self.share), marks), len(self.share) - 1)
 
-    def thinning(self) -> Array:
-        """(C,) how many draws from the whole catalogue leave NEIGHBOURS within each ring's outer edge."""
+    def thinned_sizes(self) -> Array:
+        """(C,) how many draws from all the points leave NEIGHBOURS within each ring's outer edge."""
         count = 4 * len(self.share)
-        tree, centres = KDTree(self.vectors[self.evenly(count)]), self.vectors[self.evenly(200)]
-        within = [tree.query_ball_point(centres, edge, return_length=True).mean() for edge in RING_EDGES[1:]]
+        tree = KDTree(self.vectors[self.draw_evenly(count)])
+        centres = self.vectors[self.draw_evenly(200)]
+        within = [tree.query_ball_point(centres, r, return_length=True).mean() for r in self.ring_edges[1:]]
         return np.maximum(NEIGHBOURS * count / np.maximum(within, 1), MIN_THINNED).astype(int)
 
     def distinct(self, first: Array, second: Array) -> Array:
-        """Whether the forests are of different quasars."""
+        """Whether the points are of different quasars."""
         return self.quasar[first] != self.quasar[second]
 
     def kept(self, first: Array, second: Array) -> Array:
-        """Whether the estimator would take the forests as a pair, were they close enough."""
+        """Whether the estimator would take the points as a pair, were they close enough."""
         kept, theirs = self.distinct(first, second), self.plates[second]
         for plate in self.plates.T:
             ours = plate[first][..., None]
             kept &= ~np.any((ours >= 0) & (ours == theirs), axis=-1)
         return kept
 
-    def in_reach(self, first: Array, second: Array) -> Array:
-        """Whether the forests lie within the last ring. At such angles a chord is as good as an arc."""
+    def is_pair(self, first: Array, second: Array) -> Array:
+        """Whether the points are kept, and within the last ring. There a chord is as good as an arc."""
         step = self.vectors[first] - self.vectors[second]
-        return np.einsum("...i,...i->...", step, step) < RING_EDGES[-1] ** 2
+        in_reach = np.einsum("...i,...i->...", step, step) < self.ring_edges[-1] ** 2
+        return self.kept(first, second) & in_reach
 
-    def draw(self, centres: Array, ring: int, thinning: int, *, only_kept: bool) -> tuple[Array, Array]:
+    def draw_neighbours(
+        self, centres: Array, ring: int, thinned_size: int, *, only_kept: bool
+    ) -> tuple[Array, Array]:
         """A neighbour in the ring for each of the `centres`, and Σ s per rad² of all that it stands for.
 
         The chance of each is in proportion to its weight. Where there is none, that sum is zero.
         """
-        rows, share = np.arange(len(self.share)), self.share
-        if thinning < len(rows):
-            rows, repeats = np.unique(self.evenly(thinning), return_counts=True)
-            share = repeats / thinning
-        distinct, slot = np.unique(centres, return_inverse=True)
-        trees = (KDTree(self.vectors[each], balanced_tree=False) for each in (distinct, rows))
-        links = KDTree.sparse_distance_matrix(*trees, RING_EDGES[ring + 1], output_type="ndarray")
-        links = links[links["v"] >= RING_EDGES[ring]]
-        links = links[(self.kept if only_kept else self.distinct)(distinct[links["i"]], rows[links["j"]])]
+        candidates, share = np.arange(len(self.share)), self.share
+        if thinned_size < len(candidates):
+            candidates, repeats = np.unique(self.draw_evenly(thinned_size), return_counts=True)
+            share = repeats / thinned_size
+
+        # Every candidate in the ring of every distinct centre, sorted by centre.
+        unique_centres, centre_index = np.unique(centres, return_inverse=True)
+        centre_tree = KDTree(self.vectors[unique_centres], balanced_tree=False)
+        candidate_tree = KDTree(self.vectors[candidates], balanced_tree=False)
+        inner, outer = self.ring_edges[ring : ring + 2]
+        links = centre_tree.sparse_distance_matrix(candidate_tree, outer, output_type="ndarray")
+        links = links[links["v"] >= inner]
+        is_allowed = self.kept if only_kept else self.distinct
+        links = links[is_allowed(unique_centres[links["i"]], candidates[links["j"]])]
         if not len(links):
             return centres, np.zeros(centres.shape)
-        links = links[np.argsort(links["i"] * len(rows) + links["j"])]
-        totals = np.bincount(links["i"], share[links["j"]], minlength=len(distinct))
-        marks = np.cumsum(totals)[slot] - totals[slot] * self._random.random(centres.shape)
+        links = links[np.argsort(links["i"] * len(candidates) + links["j"])]
+
+        # Each centre has a stretch of the links' cumulative weight, in which it picks a random place.
+        totals = np.bincount(links["i"], share[links["j"]], minlength=len(unique_centres))
+        stretch_end, stretch = np.cumsum(totals)[centre_index], totals[centre_index]
+        marks = stretch_end - stretch * self._random.random(centres.shape)
         chosen = np.minimum(np.searchsorted(np.cumsum(share[links["j"]]), marks), len(links) - 1)
-        return rows[links["j"][chosen]], totals[slot] / RING_AREAS[ring]
+        return candidates[links["j"][chosen]], stretch / annulus_areas(self.ring_edges)[ring]
 
 
-def _sampled_sums(catalogue: _Catalogue, depth: Array, region: Array) -> dict[str, Array]:
+class PairSample:
+    """Pairs IJ in all C rings, drawn from first corners that are spread evenly over the weight.
+
+    Args:
+        corners: (draws,) the points I.
+        partners: For each ring, what `draw_neighbours` gave for the corners.
+
+    Attributes:
+        i, j: (pairs,) the two points.
+        draw: (pairs,) the place of I among the corners.
+    """
+
+    def __init__(self, corners: Array, partners: list[tuple[Array, Array]]) -> None:
+        points = np.array([point for point, _ in partners])
+        densities = np.array([density for _, density in partners])
+        self._n_rings = len(partners)
+        self._ring, self.draw = np.nonzero(densities)
+        self.i, self.j = corners[self.draw], points[self._ring, self.draw]
+        self._weight = densities[self._ring, self.draw] / len(corners)
+
+    def sum(self, values: Array | float) -> Array:
+        """(C,) Σ s_I s_J × values (pairs,), per rad² of each ring."""
+        return np.bincount(self._ring, self._weight * values, minlength=self._n_rings)
+
+
+def _sampled_sums(forests: WeightedPoints, depth: Array, region: Array) -> dict[str, Array]:
     """The sums of SkyStatistics at one redshift, for forests with weights per unit length `depth` (n,)."""
     n_rings = len(RING_AREAS)
     sums = {name: np.zeros(n_rings) for name in ("neighbours", "same_region", "pairs", "deep_pairs")}
-    sums |= {
-        name: np.zeros((n_rings, n_rings)) for name in ("bystanders", "spokes", "triangles", "quadrangles")
-    }
+    for name in "bystanders", "spokes", "triangles", "quadrangles":
+        sums[name] = np.zeros((n_rings, n_rings))
     if not len(depth):
         return sums | {"depth_squared": np.array(0.0)}
-    depth = depth / (catalogue.share @ depth)
-    thinning, roots = catalogue.thinning(), catalogue.evenly(min(CHAINS_PER_FOREST * len(depth), MAX_CHAINS))
+    depth = depth / (forests.share @ depth)
+    sums["depth_squared"] = forests.share @ depth**2
 
-    # All the pairs IJ in one list, with the ring of each.
-    drawn = [catalogue.draw(roots, ring, thinning[ring], only_kept=True) for ring in range(n_rings)]
-    partners, found = map(np.array, zip(*drawn, strict=True))
-    pair_ring, root = np.nonzero(found)
-    i, j, s_ij = roots[root], partners[pair_ring, root], found[pair_ring, root] / len(roots)
+    sizes = forests.thinned_sizes()
+    corners = forests.draw_evenly(min(DRAWS_PER_FOREST * len(depth), MAX_DRAWS))
+    partners = [forests.draw_neighbours(corners, r, sizes[r], only_kept=True) for r in range(n_rings)]
+    pairs = PairSample(corners, partners)
+    i, j = pairs.i, pairs.j
+    sums["pairs"] = pairs.sum(1.0)
+    sums["deep_pairs"] = pairs.sum((depth[i] + depth[j]) / 2)
 
-    def over_pairs(values: Array | float) -> Array:
-        return np.bincount(pair_ring, s_ij * values, minlength=n_rings)
-
-    sums["pairs"], sums["deep_pairs"] = over_pairs(1.0), over_pairs((depth[i] + depth[j]) / 2)
     for ring in range(n_rings):
-        near, s_near = catalogue.draw(roots, ring, thinning[ring], only_kept=False)
-        sums["neighbours"][ring] = np.mean(s_near * depth[roots] * depth[near])
-        sums["same_region"][ring] = s_near @ (region[roots] == region[near]) * reciprocal(s_near.sum())
+        near, density = forests.draw_neighbours(corners, ring, sizes[ring], only_kept=False)
+        sums["neighbours"][ring] = np.mean(density * depth[corners] * depth[near])
+        in_one_region = region[corners] == region[near]
+        sums["same_region"][ring] = density[in_one_region].sum() * reciprocal(density.sum())
         if not len(i):
             continue
-        near_i, s_l = near[root], np.where(catalogue.distinct(near[root], j), s_near[root], 0)
-        near_j, s_k = catalogue.draw(j, ring, thinning[ring], only_kept=False)
-        s_k = np.where(catalogue.distinct(near_j, i), s_k, 0)
-        triangle = catalogue.kept(i, near_j) & catalogue.in_reach(i, near_j)
-        quadrangle = catalogue.kept(near_i, near_j) & catalogue.in_reach(near_i, near_j)
-        sums["bystanders"][:, ring] = over_pairs(s_l * depth[near_i])
-        sums["spokes"][:, ring] = over_pairs(np.where(catalogue.kept(i, near_i), s_l * depth[i], 0))
-        sums["triangles"][:, ring] = over_pairs(np.where(triangle, s_k, 0))
-        sums["quadrangles"][:, ring] = over_pairs(np.where(quadrangle, s_k * s_l, 0))
-    return sums | {"depth_squared": catalogue.share @ depth**2}
+        # L is near I and K near J. Neither may be the other end of the pair.
+        near_i = near[pairs.draw]
+        s_l = np.where(forests.distinct(near_i, j), density[pairs.draw], 0)
+        near_j, s_k = forests.draw_neighbours(j, ring, sizes[ring], only_kept=False)
+        s_k = np.where(forests.distinct(near_j, i), s_k, 0)
+        sums["bystanders"][:, ring] = pairs.sum(s_l * depth[near_i])
+        sums["spokes"][:, ring] = pairs.sum(np.where(forests.kept(i, near_i), s_l * depth[i], 0))
+        sums["triangles"][:, ring] = pairs.sum(np.where(forests.is_pair(i, near_j), s_k, 0))
+        sums["quadrangles"][:, ring] = pairs.sum(np.where(forests.is_pair(near_i, near_j), s_k * s_l, 0))
+    return sums
