@@ -82,6 +82,9 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
     group.attrs["fisher_method"] = measurement.fisher_method
     if measurement.fisher_error is not None:
         put(group, "fisher_error", measurement.fisher_error)
+    group.attrs["same_plate_pairs"] = measurement.same_plate_pairs
+    if measurement.spectrograph_sums is not None:
+        put(group, "spectrograph_sums", measurement.spectrograph_sums)
     window = group.create_group("window")
     for name, units in _WINDOW.items():
         put(window, name, getattr(measurement.window, name), units)
@@ -103,6 +106,8 @@ def load(group: h5py.Group) -> Measurement:
         bands=bands,
         fisher_method=group.attrs.get("fisher_method", "pairwise"),
         fisher_error=group["fisher_error"][:] if "fisher_error" in group else None,
+        spectrograph_sums=group["spectrograph_sums"][:] if "spectrograph_sums" in group else None,
+        same_plate_pairs=_has_same_plate_pairs(group),
         sky=_load_sky(group["sky"]) if "sky" in group else None,
         tracers=load_tracers(group["tracers"], bands) if "tracers" in group else None,
         parts=tuple(load(group[f"parts/{number}"]) for number in range(len(group.get("parts", ())))),
@@ -110,6 +115,13 @@ def load(group: h5py.Group) -> Measurement:
         **{name: group[name][:] for name in _PLAIN},
         **{name: group[name][:].reshape(*group[name].shape[:-2], bands.size) for name in _BY_BAND},
     )
+
+
+def _has_same_plate_pairs(group: h5py.Group) -> bool:
+    if "same_plate_pairs" in group.attrs:
+        return bool(group.attrs["same_plate_pairs"])
+    # Files of formats 1 and 2 have it only among their settings.
+    return json.loads(group.file.attrs["settings"]).get("systematics.exclude_same_plate") != "yes"
 
 
 def _load_sky(group: h5py.Group) -> SkyStatistics:

@@ -36,6 +36,7 @@ class Index:
         tile_edges: (tiles + 1,) the first forest of each tile.
         keys: The key of each tile's file.
         dropped: How many forests were left out, by reason.
+        spectrograph_sums: As in a Measurement.
     """
 
     catalogue: Array
@@ -47,6 +48,7 @@ class Index:
     n_realisations: int
     blinding: str
     dropped: dict[str, int]
+    spectrograph_sums: Array | None = None
 
     def weighted(self, grids: VelocityGrids) -> Catalogue:
         """The forests as the estimator knows them."""
@@ -110,6 +112,8 @@ def write_index(directory: Path, index: Index, header: Header) -> None:
         put(file, "has_matrix", index.sample.has_matrix)
         put(file, "is_outlier", index.is_outlier)
         put(file, "tile_edges", index.tile_edges)
+        if index.spectrograph_sums is not None:
+            put(file, "spectrograph_sums", index.spectrograph_sums)
         put(file, "keys", np.array(index.keys, "S"))
 
 
@@ -138,6 +142,7 @@ def read_index(directory: Path) -> Index:
             ),
             is_outlier=read("is_outlier"),
             tile_edges=read("tile_edges"),
+            spectrograph_sums=read("spectrograph_sums") if "spectrograph_sums" in file else None,
             keys=file["keys"][:].astype(str).tolist(),
             n_realisations=int(file.attrs["n_realisations"]),
             blinding=file.attrs["blinding"],

@@ -41,6 +41,9 @@ class Measurement:
         fisher_error: (T,) the rms shift of each row's bands, in σ, that local weights cause in a sample of
             the survey. NaN in rows that the sample lacks, and None if the sums were pairwise.
         sky: How the forests' weight is spread on the sky. Without it, the covariance takes it as uniform.
+        spectrograph_sums: (5, len(window.z), len(window.k)) from which `Spectrograph` is made. They add over
+            surveys. None if the forests were weighted by a release that did not record them.
+        same_plate_pairs: False if the pairs that share a plate or petal were left out.
         tracers: The spectrum of tracers × these forests, if there was a catalogue.
         parts: For a sum of independent surveys, each of them, about its own fiducial.
     """
@@ -65,6 +68,8 @@ class Measurement:
     fisher_error: Array | None = None
     sky: SkyStatistics | None = None
     parts: tuple["Measurement", ...] = ()
+    spectrograph_sums: Array | None = None
+    same_plate_pairs: bool = True
     tracers: TracerMeasurement | None = None
 
     @cached_property

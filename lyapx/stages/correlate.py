@@ -183,6 +183,12 @@ def _measure(
         ranks=world,
         p1d=fiducial_p1d(config.weights),
         signal=default_flux_power(),
-        tracer_signal=None,
+        tracer_signal=lambda z, k_perp, k_par: default_flux_power().tracer_cross(z, k_perp, k_par).real,
     )
-    return measurements[0] if world.is_root else None
+    if not world.is_root:
+        return None
+    return replace(
+        measurements[0],
+        spectrograph_sums=index.spectrograph_sums,
+        same_plate_pairs=not config.systematics.exclude_same_plate,
+    )

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from lyapx.files.tiles import content_key
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.catalogue import SUMMARY, Sample
+from lyapx.maths.estimator.driver import sample_spectrograph
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.storage import Storage
@@ -100,6 +101,11 @@ def run(config: Config, world: World) -> None:
         for forests in plan.tiles
     ]
     _write_tiles(config, world, survey, plan, keys, configured_weighting(config, basis, plan))
+    spectrograph = world.on_root(
+        lambda: sample_spectrograph(
+            spectra.forest_list(survey.catalogue), survey.load, basis.bands, fiducial_p1d(config.weights)
+        )
+    )
     # After a failure the next run removes the staged forests: other ranks may still be reading them.
     world.barrier()
     world.on_root(survey.discard)
@@ -113,6 +119,7 @@ def run(config: Config, world: World) -> None:
             for number, name in enumerate(SUMMARY)
         }
         index = plan.index(survey, summary, keys=keys, max_chi2=config.weights.max_chi2)
+        index = replace(index, spectrograph_sums=spectrograph)
         seconds = time.monotonic() - start
         header = make_header(config, "project", world, blinding=survey.blinding, seconds=seconds)
         spectra.write_index(config.output.directory, index, header)

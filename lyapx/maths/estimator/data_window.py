@@ -19,10 +19,10 @@ from lyapx.maths.window import Window, spline_weights, theory_grid
 SAMPLE_SIZE = 1000
 
 
-def window_sample(z_quasar: Array) -> Array:
+def window_sample(z_quasar: Array, size: int = SAMPLE_SIZE) -> Array:
     """The sorted places of the forests that make W̄: an even sample in quasar redshift."""
     order = np.argsort(z_quasar, kind="stable")
-    return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_SIZE)).astype(int)])
+    return np.sort(order[np.linspace(0, len(order) - 1, min(len(order), size)).astype(int)])
 
 
 def add_weights(total: Array, forests: WeightedForests, factors: Array | None = None) -> None:

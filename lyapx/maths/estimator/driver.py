@@ -20,7 +20,7 @@ from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
 from lyapx.maths.estimator.basis import Basis, decompose
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList
-from lyapx.maths.estimator.data_window import data_window, window_of_bands
+from lyapx.maths.estimator.data_window import data_window, window_of_bands, window_sample
 from lyapx.maths.estimator.estimator import ForestEstimator, TileEstimator
 from lyapx.maths.estimator.local.estimator import LocalEstimator
 from lyapx.maths.estimator.local.sample import draw_sample
@@ -31,6 +31,7 @@ from lyapx.maths.estimator.tracers.estimator import TracerEstimator
 from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.estimator.weighting.forest import WeightedForest, Weighting
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2, find_outliers
+from lyapx.maths.estimator.weighting.spectrograph_sums import spectrograph_sums
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
@@ -41,6 +42,7 @@ from lyapx.maths.units import Array
 
 # Gives a `Fetch` that is valid inside a `with` block, which all ranks enter together.
 Serving = Callable[[], AbstractContextManager[Fetch]]
+SPECTROGRAPH_SAMPLE = 200
 DEFAULT_TRACER_OPTIONS = TracerOptions()
 
 
@@ -145,7 +147,7 @@ def measure_realisations(
             pass
         return total
 
-    return correlate(
+    measurements = correlate(
         estimator,
         TracerEstimator(estimator, tracers, tracer_options) if tracers is not None else None,
         sum_all=sum_all,
@@ -155,6 +157,17 @@ def measure_realisations(
         signal=signal,
         tracer_signal=tracer_signal,
     )
+    sums = sample_spectrograph(listed, lambda chosen: [forests[index] for index in chosen], bands, p1d)
+    return [replace(each, spectrograph_sums=sums, same_plate_pairs=plates is None) for each in measurements]
+
+
+def sample_spectrograph(
+    forests: ForestList, load: Callable[[Array], Sequence[Forest]], bands: Bands, p1d: P1D
+) -> Array:
+    """The `spectrograph_sums` of a Measurement, scaled up from the few forests that `load` is asked for."""
+    by_content = np.argsort(forests.digest, kind="stable")
+    chosen = np.sort(by_content[window_sample(forests.z_quasar[by_content], SPECTROGRAPH_SAMPLE)])
+    return spectrograph_sums(load(chosen), bands, p1d) * len(forests) / len(chosen)
 
 
 def within_nodes(forests: Sequence[Forest], bands: Bands, min_pixels: int) -> dict[int, Forest]:
