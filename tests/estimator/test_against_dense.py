@@ -1,65 +1,16 @@
 """The fast estimator against the plain equations, on every kind of pixel, node and weighting."""
 
 from dataclasses import replace
-from functools import cache
 
 import dense
 import numpy as np
 import pytest
+from dense_forests import BANDS, LIMITS, THETA, basis, make_forests, p1d, reference
 
-from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.accuracy import PRESETS
-from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.local import sample
-from lyapx.maths.forest import Forest
 from lyapx.maths.linalg import reciprocal, scaled_eigh
-
-# The forests here are a quarter of the usual length, so the first k∥ spacing is four times the paper's.
-BANDS = Bands(np.array([2.2, 2.27, 2.42]), np.array([0, 8e-4, 1.4e-3, 2.2e-3, 3e-3, 4e-3, 7e-3, 0.011]))
-THETA = np.array([0, 0.002, 0.012, 0.03])
-LIMITS = {"default": (0.1, 0.02), "exact": (0.01, 0.003)}
-
-
-def p1d(z, k):
-    """Zero by the pixels' Nyquist frequency, beyond which a resolution matrix means nothing."""
-    return 40 * ((1 + z) / 3.3) ** 4 / (1 + (k / 0.008) ** 2) * np.exp(-((k / 0.025) ** 4))
-
-
-@cache
-def reference():
-    return dense.Dense(BANDS.z, BANDS.k_par, p1d)
-
-
-@cache
-def basis(preset):
-    return decompose(BANDS, PRESETS[preset])
-
-
-def make_forests(kind, order=1, noise=0.3):
-    rng = np.random.default_rng(1)
-    forests = []
-    for i, (first, n) in enumerate([(3893, 170), (3990, 150), (3940, 120), (4050, 100)]):
-        wavelength = first + 0.8 * np.arange(n) if kind != "log" else first * 10 ** (1e-4 * np.arange(n))
-        variance = (noise * rng.uniform(0.5, 1.5, n)) ** 2
-        variance[rng.integers(1, n - 1, 4)] = variance[40:47] = np.inf
-        options = {"resolution": rng.uniform(50, 90)}
-        if kind == "per pixel":
-            options = {"resolution": np.linspace(45, 70, n), "resolution_includes_pixel": True}
-        if kind == "matrix":
-            skewed = np.exp(-0.5 * ((np.arange(-4, 5) - rng.uniform(0.3, 0.9, (n, 1))) / 0.9) ** 2)
-            options = {"resolution_matrix": skewed / skewed.sum(axis=1, keepdims=True)}
-        if kind == "templates":
-            options["templates"] = np.array([np.exp(-0.5 * ((wavelength - wavelength[70]) / 4) ** 2)])
-        position = ([0.0, 0.001, 6.2755, 0.02][i], 0.3)
-        forest = Forest(
-            i, *position, 3.0, wavelength, np.zeros(n), variance, continuum_order=order, **options
-        )
-        usable = forest.usable
-        covariance = reference().signal(forest) + np.diag(variance[usable] + 1e-12)
-        forest.delta[usable] = np.linalg.cholesky(covariance) @ rng.standard_normal(usable.sum())
-        forests.append(forest)
-    return forests
 
 
 def fast(forests, preset="default", **options):

@@ -14,8 +14,7 @@ from lyapx.maths.estimator.signal import BandSignal, band_correlations, by_midpo
 from lyapx.maths.tracer_measurement import N_PARTS
 from lyapx.maths.units import Array
 
-# For the Fisher matrix, which changes only over the length of a forest, a tracer is moved to the nearest of
-# this many places in a cell.
+# For a single tracer, the correlations are tabulated at this many places in a cell, and linear in between.
 PLACES_IN_A_CELL = 32
 
 
@@ -78,22 +77,23 @@ class TracerSignal:
     def of_one(self, velocity: float, cells: slice, n_k: int) -> tuple[range, Array]:
         """The z nodes that matter, and s_α (cells, 2, nodes, n_k) in s/km, for one tracer."""
         position = (velocity - self.grid.origin) / self.grid.step
-        cell, place = divmod(round(position * PLACES_IN_A_CELL), PLACES_IN_A_CELL)
+        cell = int(position)
+        place, beyond = divmod((position - cell) * PLACES_IN_A_CELL, 1)
+        lags = slice(self.grid.size - 1 + cells.start - cell, self.grid.size - 1 + cells.stop - cell)
+        before, after = (self._correlations_at(int(place) + step)[lags, :, :n_k] for step in (0, 1))
+        correlations = before + float(beyond) * (after - before)
+
+        nodes = self._signal.nodes(cells, slice(cell, cell + 2))
+        hats = self._signal.hats[nodes.start : nodes.stop, cells.start + cell : cells.stop + cell + 1]
+        hat: Array = (hats[:, :-1] + (position - cell) * np.diff(hats)).T.astype(self.dtype)
+        return nodes, hat[:, None, :, None] * correlations[:, :, None, :]
+
+    def _correlations_at(self, place: int) -> Array:
+        """(2 size − 1, 2, N_k) for a tracer at one place in its cell, in rising order of Δv."""
         if place not in self._between_cells:
             delta_v = self._delta_v[::-1] - place / PLACES_IN_A_CELL * self.grid.step
             self._between_cells[place] = part_correlations(self.bands.k_par, delta_v).astype(self.dtype)
-        zero = self.grid.size - 1
-        correlations = self._between_cells[place][
-            zero + cells.start - cell : zero + cells.stop - cell, :, :n_k
-        ]
-
-        nodes = self._signal.nodes(cells, slice(cell, cell + 2))
-        at_midpoints = self._signal.hats[nodes.start : nodes.stop, cells.start + cell : cells.stop + cell + 1]
-        fraction = place / PLACES_IN_A_CELL
-        hat: Array = ((1 - fraction) * at_midpoints[:, :-1] + fraction * at_midpoints[:, 1:]).T.astype(
-            self.dtype
-        )
-        return nodes, hat[:, None, :, None] * correlations[:, :, None, :]
+        return self._between_cells[place]
 
     def of_many(self, tracers: Array) -> Array:
         """(size, 2P) Σ w_q s_α(v) in s/km, for tracers (size,) that are spread on the grid."""
