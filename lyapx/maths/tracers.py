@@ -1,6 +1,6 @@
 """Points with a redshift that trace the same field as the forest: quasars, galaxies or absorbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,15 +16,20 @@ class Tracers:
     Attributes:
         ra, dec: (n,) in radians.
         z: (n,) redshifts.
-        weight: (n,) none negative. Their overall scale changes neither the power nor a fit.
+        weight: (n,) none negative; 1 by default. Their overall scale changes neither the power nor a fit.
         id: (n,) integers. A tracer is never paired with a forest of the same id, unless that is 0 or −1.
     """
 
     ra: Array
     dec: Array
     z: Array
-    weight: Array
-    id: Array
+    weight: Array = field(default_factory=lambda: np.array(1.0))
+    id: Array = field(default_factory=lambda: np.array(-1))
+
+    def __post_init__(self) -> None:
+        for name in ("weight", "id"):
+            if np.ndim(getattr(self, name)) == 0:
+                object.__setattr__(self, name, np.full(np.shape(self.z), getattr(self, name)))
 
     def __len__(self) -> int:
         return len(self.z)
