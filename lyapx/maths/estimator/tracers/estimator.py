@@ -166,16 +166,19 @@ class TracerEstimator(TileEstimator[TracerSums]):
             level, n_k = self._bin_level[theta_bin], self.n_bands[theta_bin]
             signal, (first_cell, weights), (cells, u) = self._signals[level], spread[level], data[level]
             forest, tracer = pairs.forest[order[first:last]], pairs.tracer[order[first:last]].astype(int)
-            summed = np.zeros((len(forests), signal.grid.size), weights.dtype)
+            # The pairs are sorted by forest, and in a narrow bin most forests have none.
+            is_first_of_forest = np.diff(forest, prepend=-1) > 0
+            paired = forest[is_first_of_forest]
+            summed = np.zeros((len(paired), signal.grid.size), weights.dtype)
             add_runs(
                 summed,
-                groups=forest.astype(int),
+                groups=np.cumsum(is_first_of_forest) - 1,
                 places=first_cell[tracer],
                 lengths=np.full(len(tracer), weights.shape[1]),
                 values=weights.reshape(-1),
                 sources=tracer * weights.shape[1],
             )
-            gradient = signal.gradient(n_k, cells, u, summed)
+            gradient = signal.gradient(n_k, cells, u[paired], summed)
             sums.gradient[:, theta_bin, :, :, :n_k] += gradient
             sums.patch_gradient[patch, :, theta_bin, :, :, :n_k] += gradient[: self.n_by_region]
 
@@ -201,7 +204,7 @@ class TracerEstimator(TileEstimator[TracerSums]):
             pairs.theta_bin.astype(int) * table_size + place, weight, n_bins * table_size
         )
         overlap = segments.overlap_with_points(local_weights, by_segment.reshape(n_bins, len(forests), -1))
-        overlap = np.where(TracerSums.measured(self.binning)[:, :1], overlap, 0.0)
+        overlap = np.where(np.arange(overlap.shape[3]) < self.n_bands[:, None, None, None], overlap, 0.0)
         sums.overlap += overlap
         sums.patch_information[patch] += overlap[:, SPREAD, None]
 
@@ -274,13 +277,14 @@ class TracerEstimator(TileEstimator[TracerSums]):
         n_bins = max(self._bins_holding(CHECKED_PAIRS, forests), 1)
         sums = self.zeros(n_patches=1, n_pairwise=n_bins)
         paired = self.finder.with_a_tracer_within(forests, self.binning.theta_edges[n_bins])[:CHECKED_PAIRS]
-        for forest in paired[part::n_parts, None]:
-            (matrices,) = self.storage.fetch_matrices([(0, forest)], fetch)
-            (values,) = fetch([("compact", forest)])
-            tracers = self.tracers.where(self.finder.candidates(forest, self.binning.theta_edges[n_bins]))
+        forests = paired[part::n_parts]
+        if len(forests):
+            (matrices,) = self.storage.fetch_matrices([(0, forests)], fetch)
+            (values,) = fetch([("compact", forests)])
+            tracers = self.tracers.where(self.finder.near_any(forests, self.binning.theta_edges[n_bins]))
             self._add_pairwise(sums, {0: matrices}, tracers, np.zeros(len(self.n_bands), int))
-            compact = CompactForests(self.storage, forest, values)
-            self._add_weights(sums, 0, compact, forest, tracers, self.finder.pairs(forest, tracers))
+            compact = CompactForests(self.storage, forests, values)
+            self._add_weights(sums, 0, compact, forests, tracers, self.finder.pairs(forests, tracers))
         return sums
 
     # From the sums to a measurement.

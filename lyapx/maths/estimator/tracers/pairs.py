@@ -63,11 +63,11 @@ class TracerPairFinder:
     def _tree(self) -> KDTree:
         return KDTree(self.tracers.vectors)
 
-    def candidates(self, forests: Array, theta: float | None = None) -> Array:
-        """The sorted tracers that may be within θ of these forests. Default: the last edge."""
+    def candidates(self, forests: Array) -> Array:
+        """The sorted indices of the tracers that may pair with any forest of a tile."""
         vectors = self.forests.vectors[forests]
         centre = vectors.mean(axis=0)
-        radius = np.linalg.norm(vectors - centre, axis=1).max() + chord(theta or self.theta_edges[-1])
+        radius = np.linalg.norm(vectors - centre, axis=1).max() + chord(self.theta_edges[-1])
         return np.array(self._tree.query_ball_point(centre, radius + 1e-9, return_sorted=True), int)
 
     def pairs(self, forests: Array, tracers: Tracers) -> TracerPairs:
@@ -108,6 +108,11 @@ class TracerPairFinder:
             for angle in (theta, self.options.match_radius)
         )
         return forests[near > own]
+
+    def near_any(self, forests: Array, theta: float) -> Array:
+        """The sorted indices of the tracers within θ of any of these forests, wherever they lie."""
+        near = self._tree.query_ball_point(self.forests.vectors[forests], chord(theta) + 1e-9)
+        return np.unique(np.concatenate(near)).astype(int)
 
     def own_tracers(self, forests: Array) -> Array:
         """(forests,) the index of each forest's own quasar among the tracers, or −1."""
