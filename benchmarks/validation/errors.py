@@ -59,33 +59,15 @@ def simulate(name, realisations, seed):
     )
 
 
-class Truth:
-    """The expected bands of the true model, and the fit of b and β. All realisations share them."""
-
-    def __init__(self, measurement):
-        predictor = Predictor(measurement)
-        self.bands = predictor(TRUTH)
-        self.fit = BiasFit(predictor, TRUTH.updated)
-
-    def deviation(self, spectrum):
-        """The power less its mean. The power is linear in the data, so the mean is that of mean data."""
-        mean_data = spectrum.likelihood.mean_data(self.bands)
-        mean = replace(spectrum, likelihood=replace(spectrum.likelihood, data=mean_data))
-        return spectrum.power - mean.power
-
-    def chi2(self, spectrum):
-        return np.sum(spectrum.likelihood.residual(self.bands) ** 2)
-
-
-def analyse(measurement, kind, truth):
+def analyse(measurement, kind, bias_fit):
     """For each quantity, its deviation from the truth and its error; χ² and ν; and the bands' labels."""
     cross = Spectrum.of(SpectrumSource(measurement, FIDUCIAL, kind))
     pairs = cross.without_p1d()
     p3d, fitted = pairs.convert("p3d", k_perp=K_PERP), pairs.without_zero_modes().cut(K_MAX)
-    found = {each.kind: (truth.deviation(each), each.error) for each in (cross, p3d)}
-    found["fit"] = truth.fit(fitted.likelihood)
+    found = {each.kind: (each.power - each.expected(TRUTH), each.error) for each in (cross, p3d)}
+    found["fit"] = bias_fit(fitted.likelihood)
     for name, each in ("Px", cross), ("P3D", p3d), ("fitted bands", fitted):
-        found[f"χ²/ν, {name}"] = truth.chi2(each), each.dof
+        found[f"χ²/ν, {name}"] = each.chi2(TRUTH), each.dof
     return found, {each.kind: each.labels for each in (cross, p3d)}
 
 
@@ -112,9 +94,9 @@ def by_range(kind, deviation, error, labels):
     return {name: pooled(deviation, error, pool) for name, pool in pools.items() if (pool & measured).any()}
 
 
-def column(measurements, kind, truth):
+def column(measurements, kind, bias_fit):
     """Every figure for one covariance, each with its standard error."""
-    results, labels = zip(*(analyse(each, kind, truth) for each in measurements), strict=True)
+    results, labels = zip(*(analyse(each, kind, bias_fit) for each in measurements), strict=True)
     stacked = {name: np.array([each[name] for each in results]).swapaxes(0, 1) for name in results[0]}
     figures = {}
     for space in RANGES:
@@ -153,11 +135,12 @@ def main():
         measurements = simulate(args.survey, args.realisations, args.seed)
         if args.keep:
             args.keep.write_bytes(pickle.dumps(measurements))
-    first, truth = measurements[0], Truth(measurements[0])
+    first = measurements[0]
+    bias_fit = BiasFit(Predictor(first), TRUTH.updated)
     print(
         f"{len(measurements)} realisations, {first.n_pairs[0]} forests, {len(first.region_gradient)} regions"
     )
-    columns = {kind: column(measurements, kind, truth) for kind in args.kinds}
+    columns = {kind: column(measurements, kind, bias_fit) for kind in args.kinds}
     columns["error_jackknife"] = stored_errors(measurements)
     print(f"{'':32}" + "".join(f"{name:>17}" for name in columns))
     for name in next(iter(columns.values())):

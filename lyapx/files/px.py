@@ -11,7 +11,7 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px_tracers import load_tracers, store_tracers
 from lyapx.maths.bands import Bands
 from lyapx.maths.measurement import Measurement
-from lyapx.maths.uncertainty.covariance import jackknife_error
+from lyapx.maths.uncertainty.covariance import jackknife_error, tracer_jackknife_error
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.window import Window
 
@@ -63,6 +63,8 @@ def write_px(
         if measurement.tracers is not None:
             put(file, "tracers/power", measurement.tracers.power, "km/s")
             put(file, "tracers/error", measurement.tracers.error, "km/s")
+            error = tracer_jackknife_error(measurement, default_flux_power())
+            put(file, "tracers/error_jackknife", error, "km/s")
 
 
 def read_px(path: Path) -> Measurement:
@@ -93,6 +95,8 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
         sky.attrs["copies"] = measurement.sky.copies
         for name, units in _SKY.items():
             put(sky, name, getattr(measurement.sky, name), units)
+        if measurement.sky.p1d_share is not None:
+            put(sky, "p1d_share", measurement.sky.p1d_share)
     if measurement.tracers is not None:
         store_tracers(group.create_group("tracers"), measurement.tracers)
     for number, part in enumerate(measurement.parts):
@@ -125,4 +129,8 @@ def _has_same_plate_pairs(group: h5py.Group) -> bool:
 
 
 def _load_sky(group: h5py.Group) -> SkyStatistics:
-    return SkyStatistics(copies=int(group.attrs["copies"]), **{name: group[name][:] for name in _SKY})
+    return SkyStatistics(
+        copies=int(group.attrs["copies"]),
+        p1d_share=group["p1d_share"][:] if "p1d_share" in group else None,
+        **{name: group[name][:] for name in _SKY},
+    )

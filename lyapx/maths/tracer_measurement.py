@@ -6,12 +6,12 @@ band index is α = (part · N_z + z index) · N_k + k index. So there are 2P ban
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from lyapx.maths.bands import Bands
 from lyapx.maths.linalg import pseudo_inverse
+from lyapx.maths.uncertainty.tracer_statistics import TracerStatistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import REGULARISATION, uniform_window
 
@@ -105,7 +105,7 @@ class TracerMeasurement:
     realisations: Array
     is_pairwise: Array
     fisher_error: Array
-    statistics: Any = None
+    statistics: TracerStatistics | None = None
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

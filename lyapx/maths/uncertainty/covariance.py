@@ -9,9 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.maths.uncertainty.blocks import diagonals, fisher_roots
+from lyapx.maths.tracer_measurement import N_PARTS
+from lyapx.maths.uncertainty.blocks import (
+    diagonals,
+    fisher_roots,
+    matrix_power,
+    positive_definite,
+    restricted,
+)
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance, sum_of_parts
 from lyapx.maths.uncertainty.resampling import (
     can_resample,
@@ -19,10 +27,20 @@ from lyapx.maths.uncertainty.resampling import (
     region_shares,
     resampled_covariance,
 )
+from lyapx.maths.uncertainty.tracer_gaussian import (
+    FittedPower,
+    TracerCovariance,
+    by_row,
+    fit_power,
+    tracer_roots,
+)
 from lyapx.maths.units import Array
 
 KINDS = ("fisher", "gaussian", "jackknife", "bootstrap")
 MIN_REGIONS = 8
+# The least variance of any combination of the tracers' rows once the forests' are known, in units of the shot
+# noise. It binds if the mean δ is removed and the θ bins hold nearly all pairs, whose sum is then zero.
+MIN_TRACER_VARIANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +61,22 @@ class Covariance:
     roots: Array
     inverse_roots: Array
     relative: Array
+
+
+@dataclass(frozen=True, eq=False)
+class JointCovariance(Covariance):
+    """The same for the forests' T rows and the tracers' B θ bins together.
+
+    The tracers' whitened gradient (B, 2P) follows the forests' as 2B more rows: T + 2t is the real part of
+    bin t, and T + 2t + 1 its imaginary part. So `relative` is (P, T + 2B, T + 2B). Its first T rows and
+    columns are those of `estimator_covariance`.
+
+    Attributes:
+        tracer_roots, tracer_inverse_roots: L and L⁻¹ of the tracers' bins, each (B, 2P, 2P).
+    """
+
+    tracer_roots: Array
+    tracer_inverse_roots: Array
 
 
 def estimator_covariance(
@@ -88,6 +122,80 @@ def jackknife_error(measurement: Measurement, model: FluxPower) -> Array:
     return measurement.on_nodes(np.where(can_resample(shares), np.sqrt(variance), np.nan))
 
 
+def joint_covariance(
+    measurement: Measurement, kind: str, model: FluxPower, *, whole: Measurement | None = None
+) -> JointCovariance:
+    """The covariance of P1D, the forests' Px and the tracers' Px, of one of KINDS.
+
+    `model` gives the shapes of the power. Their sizes are fitted to the data, or to the `whole` of which
+    this measurement is a part.
+    """
+    tracers = measurement.tracers
+    if tracers is None:
+        raise LyapxError("the measurement has no tracers")
+    _check_kind(measurement, kind)
+    roots, inverse_roots = tracer_roots(tracers)
+    information = _joint_information(measurement)
+    n_forest_rows, n_bands = measurement.gradient.shape
+    # Until the last step, the tracers' weights are in units in which their shot noise is 1.
+    scale = np.sqrt(np.r_[np.ones(n_forest_rows), np.full(N_PARTS * len(roots), tracers.weight_scale)])
+
+    if kind == "fisher":
+        forests = estimator_covariance(measurement, kind, model)
+        relative = np.tile(np.eye(len(scale)), (n_bands, 1, 1))
+    else:
+        power = fit_power(whole or measurement, model)
+        forests = estimator_covariance(measurement, kind, model, amplitudes=power.amplitudes)
+        relative, expected = _joint_gaussian(measurement, model, power, by_region=kind != "gaussian")
+    if kind in ("jackknife", "bootstrap"):
+        shares = region_shares(measurement.region_information)
+        tracer_shares = region_shares(tracers.region_information)
+        deviations = [
+            jackknife_deviations(measurement.region_gradient, shares, forests.inverse_roots),
+            by_row(jackknife_deviations(tracers.region_gradient, tracer_shares, inverse_roots)),
+        ]
+        relative = resampled_covariance(
+            np.concatenate(deviations, axis=1) / scale[:, None],
+            np.concatenate([shares, by_row(tracer_shares)], axis=1),
+            gaussian=relative,
+            expected=expected,
+            bootstrap=kind == "bootstrap",
+            shape=measurement.bands.shape,
+            n_tracer_rows=N_PARTS * len(roots),
+        )
+        relative = _with_forests_block(relative, forests.relative)
+    return JointCovariance(
+        kind=kind,
+        roots=forests.roots,
+        inverse_roots=forests.inverse_roots,
+        tracer_roots=roots,
+        tracer_inverse_roots=inverse_roots,
+        relative=restricted(relative * np.outer(scale, scale), information > 0),
+    )
+
+
+def tracer_jackknife_error(measurement: Measurement, model: FluxPower) -> Array:
+    """(B, 2, N_z, N_k) the same as `jackknife_error`, for the tracers' bands.
+
+    The regions' scatter does not see that the mean δ was removed, so here the correction can be negative.
+    """
+    tracers = measurement.tracers
+    assert tracers is not None
+    shares = region_shares(tracers.region_information)
+    deviations = jackknife_deviations(tracers.region_gradient, shares, tracers.inverse_fisher[0])
+    scatter = np.sum(deviations**2, axis=0)
+    _, inverse_roots = tracer_roots(tracers)
+
+    def variance_of_bands(relative: Array) -> Array:
+        whitened = diagonals(relative).T[len(measurement.gradient) :].reshape(tracers.gradient.shape)
+        return tracers.weight_scale * np.einsum("tab,ta->tb", inverse_roots**2, whitened)
+
+    gaussian, expected = _joint_gaussian(measurement, model, fit_power(measurement, model), by_region=True)
+    total, seen = variance_of_bands(gaussian), variance_of_bands(expected)
+    variance = np.where(total >= seen, scatter + total - seen, scatter * total * reciprocal(seen))
+    return tracers.on_nodes(np.where(can_resample(shares), np.sqrt(variance), np.nan))
+
+
 def _check_kind(measurement: Measurement, kind: str) -> None:
     if kind not in KINDS:
         raise LyapxError(f"the covariance must be one of {', '.join(KINDS)}; got {kind!r}")
@@ -122,3 +230,53 @@ def _gaussian(
 def _expected_by_jackknife(total: Array, within: Array, n_regions: int) -> Array:
     """X_J of Eq. (C10). Resampling takes the regions as independent, so it misses what lies between them."""
     return total - (total - within) * n_regions / (n_regions - 1)
+
+
+def _joint_information(measurement: Measurement) -> Array:
+    """(T + 2B, P) the diagonal of the Fisher matrix."""
+    assert measurement.tracers is not None
+    return np.vstack([diagonals(measurement.fisher), by_row(diagonals(measurement.tracers.fisher))])
+
+
+def _joint_gaussian(
+    measurement: Measurement, model: FluxPower, power: FittedPower, *, by_region: bool
+) -> tuple[Array, Array]:
+    """Each (P, T + 2B, T + 2B): `_gaussian` with the tracers' rows, in units of their shot noise."""
+    if measurement.parts:
+        # The parts of a sum have been brought to one weight_scale.
+        parts = [_joint_gaussian(part, model, power, by_region=by_region) for part in measurement.parts]
+        information = [_joint_information(part) for part in measurement.parts]
+        totals, expectations = zip(*parts, strict=True)
+        return sum_of_parts(information, totals), sum_of_parts(information, expectations)
+
+    forests, forests_expected = _gaussian(measurement, model, power.amplitudes, by_region=by_region)
+    gaussian, has_data = TracerCovariance(measurement, model), _joint_information(measurement) > 0
+    blocks = gaussian(power)
+    total = _joined(forests, *blocks, has_data=has_data)
+    n_regions = len(measurement.region_gradient)
+    if not by_region or n_regions < 2:
+        return total, total
+    # The mean δ is taken from each region in proportion to its share, which leaves their scatter as it was.
+    if gaussian.tracers.mean_share.any():
+        blocks = gaussian(power, before_mean_removal=True)
+    within = gaussian(power, n_regions=n_regions, before_mean_removal=True)
+    mixed, tracers = (_expected_by_jackknife(*each, n_regions) for each in zip(blocks, within, strict=True))
+    return total, _joined(positive_definite(forests_expected), mixed, tracers, has_data=has_data)
+
+
+def _joined(forests: Array, mixed: Array, tracers: Array, *, has_data: Array) -> Array:
+    """A positive-definite X from its blocks, which leaves that of the forests as it is."""
+    n_rows = forests.shape[1]
+    mixed = np.where(has_data.T[:, :n_rows, None] & has_data.T[:, None, n_rows:], mixed, 0.0)
+    explained = mixed.mT @ np.linalg.solve(forests, mixed)
+    rest = restricted(tracers, has_data[n_rows:]) - explained
+    tracers = explained + positive_definite(rest, floor=MIN_TRACER_VARIANCE)
+    return np.block([[forests, mixed], [mixed.mT, tracers]])
+
+
+def _with_forests_block(joint: Array, forests: Array) -> Array:
+    """X with the forests' rows rescaled to this block, so that tracers do not change the forests' errors."""
+    own = slice(forests.shape[1])
+    rescaling = np.tile(np.eye(joint.shape[1]), (len(joint), 1, 1))
+    rescaling[:, own, own] = matrix_power(forests, 0.5) @ matrix_power(joint[:, own, own], -0.5)
+    return rescaling @ joint @ rescaling.mT

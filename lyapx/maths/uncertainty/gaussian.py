@@ -171,6 +171,8 @@ def _total_weight(measurement: Measurement, sky: SkyStatistics, pairs: Array) ->
     """
     n_k, knots = len(measurement.bands.k_par), padded_nodes(measurement.bands.k_par)
     trace = measurement.trace
+    if sky.p1d_share is not None:
+        trace = trace * np.repeat(reciprocal(sky.p1d_share), n_k)
     # ∫ dk∥ hat / 2π, over both signs of k∥.
     k_widths = (knots[2:] - np.maximum(knots[:-2], 0)) / (2 * np.pi)
     n_modes = sky.copies * np.outer(sky.length, k_widths).ravel()

@@ -39,6 +39,7 @@ class MeasuredSky:
 
     Attributes:
         pairs: (N_z, B) Σ s_I s_J per rad² of separation in each θ bin, as in SkyStatistics.
+        p1d_share: (P, 1) the fraction of the weight in forests that enter P1D.
     """
 
     def __init__(self, sky: SkyStatistics, theta_edges: Array, n_pairs: Array, information: Array) -> None:
@@ -50,6 +51,9 @@ class MeasuredSky:
         self._root_fisher_ratio = np.sqrt(
             np.clip(information[PAIR_ROWS] * reciprocal(information[P1D_ROW]), 0, None)
         ).T
+        self.p1d_share = (np.ones_like(sky.weight) if sky.p1d_share is None else sky.p1d_share)[
+            self._z_index, None
+        ]
         self._to_bins = self._sums.to_bins(sky.pairs)
         self.pairs = self._on_bins(sky.pairs)
         self._depth = self._on_bins(sky.deep_pairs * reciprocal(sky.pairs))[self._z_index]
@@ -69,10 +73,12 @@ class MeasuredSky:
 
         # Eq. (C7). P1D with P1D: of one forest, or of two that are correlated.
         neighbours = np.sum(modes.px * px_within * self._neighbours, axis=1, keepdims=True)
-        p1d = variance**2 + typical * total * neighbours
+        p1d = variance**2 + typical * total * self.p1d_share * neighbours
         # P1D with a pair: of one of the pair's two forests, or of a third that is correlated with both.
         members = (1 + bins_within) * variance * self._depth * bin_px
-        third = total * self._third_forests(modes.px, px_within)
+        # Every pair has at least one forest that enters P1D.
+        members /= 2 - self.p1d_share
+        third = total * self.p1d_share * self._third_forests(modes.px, px_within)
         return with_p1d_row(
             p1d=p1d,
             p1d_with_pairs=self._root_fisher_ratio * typical * (members + third),
@@ -123,13 +129,21 @@ class MeasuredSky:
         squared_weight = np.sqrt(
             ours.typical_weight * ours.total_weight * theirs.typical_weight * theirs.total_weight
         )
-        neighbours = squared_weight * np.sqrt(self._neighbours * other._neighbours)
+        neighbours = squared_weight * np.sqrt(
+            self.p1d_share * self._neighbours * other.p1d_share * other._neighbours
+        )
         relative[:, P1D_ROW, P1D_ROW] = np.sum(ours.px * theirs.px * neighbours, axis=1)
         relative[:, PAIR_ROWS, P1D_ROW] = (
-            self._root_fisher_ratio * squared_weight * self._third_forests(ours.px, theirs.px)
+            self._root_fisher_ratio
+            * squared_weight
+            * other.p1d_share
+            * self._third_forests(ours.px, theirs.px)
         )
         relative[:, P1D_ROW, PAIR_ROWS] = (
-            other._root_fisher_ratio * squared_weight * other._third_forests(ours.px, theirs.px)
+            other._root_fisher_ratio
+            * squared_weight
+            * self.p1d_share
+            * other._third_forests(ours.px, theirs.px)
         )
         return relative
 
@@ -214,7 +228,8 @@ class SkySums:
 
         These are of triangles, which hold one correlation, or of quadrangles, which hold two. The method
         is iterative proportional fitting: of all couplings between bins with the right sums over t′, it
-        finds the one that is closest to a uniform sky's.
+        finds the one that is closest to a uniform sky's. Only ratios of the rings' areas enter, so it also
+        serves rings that are RING_EDGES scaled down.
         """
         root_pairs = np.sqrt(pairs * RING_AREAS)[..., None]
         target = counted * RING_AREAS[:, None] * reciprocal(root_pairs)
@@ -223,6 +238,23 @@ class SkySums:
             sums = np.einsum("rts,zsr->ztr", _uniform_coupling(correlations), factors * root_pairs)
             factors = np.sqrt(factors * target * reciprocal(sums))
         return factors
+
+    def fit_two_kinds(
+        self, *, counted: tuple[Array, Array], pairs: tuple[Array, Array], correlations: int
+    ) -> tuple[Array, Array]:
+        """The same for sums between two kinds of pair, each counted by the ring of one kind."""
+        # Both count the same things, so their totals in each ring r differ only by sampling noise.
+        totals = [np.einsum("ztr,t->zr", each, RING_AREAS)[:, None, :] for each in counted]
+        common = np.sqrt(totals[0] * totals[1])
+        sums = [each * common * reciprocal(total) for each, total in zip(counted, totals, strict=True)]
+        root_pairs = np.sqrt(np.array(pairs) * RING_AREAS)[..., None]
+        target = np.array(sums) * RING_AREAS[:, None] * reciprocal(root_pairs)
+        factors = np.sqrt(np.array(sums) * reciprocal(np.array(pairs))[..., None])
+        for _ in range(FITTING_ITERATIONS):
+            of_other_kind = (factors * root_pairs)[::-1]
+            found = np.einsum("rts,nzsr->nztr", _uniform_coupling(correlations), of_other_kind)
+            factors = np.sqrt(factors * target * reciprocal(found))
+        return factors[0], factors[1]
 
     def triangles(self, left: Array, px: Array, right: Array) -> Array:
         """(P, B, B) T[Px] of Eq. (C5), for Px (P, rings) and the factors of the bins t and t′."""
@@ -282,8 +314,9 @@ class SkySums:
         if np.count_nonzero(known) < 2:
             weights[:, known] = 1
             return weights
-        nodes = np.log(mean_angles(self._coarse_edges) + THETA_SMOOTH)[known]
-        place = np.clip(np.log(self._rings.theta + THETA_SMOOTH), nodes[0], nodes[-1])
+        softening = THETA_SMOOTH * self._coarse_edges[-1] / RING_EDGES[-1]
+        nodes = np.log(mean_angles(self._coarse_edges) + softening)[known]
+        place = np.clip(np.log(self._rings.theta + softening), nodes[0], nodes[-1])
         weights[:, known] = hats(nodes, place).T
         return weights
 

@@ -17,6 +17,7 @@ from lyapx.maths.units import Array
 THETA_REACH = 0.07  # rad; Px beyond this angle adds nothing to the covariance
 THETA_SMOOTH = 1e-3  # rad; below this angle Px is flat
 RING_WIDTH = 0.08  # in ln(θ + THETA_SMOOTH)
+RINGS_IN_EXTRA_BIN = 4
 K_PERP_REACH = 3e4  # 1/rad
 
 
@@ -41,6 +42,8 @@ class RadialModes:
 class Rings:
     """The B θ bins, divided into rings in which Px is nearly constant. The rings go on to THETA_REACH.
 
+    If `extended`, so do the bins.
+
     Attributes:
         edges: (rings + 1,) in radians.
         theta, areas: (rings,) the rms angle of each ring in radians, and its area in rad².
@@ -49,11 +52,14 @@ class Rings:
         bin_mean: (rings, B) takes values in the rings to their mean over each bin.
     """
 
-    def __init__(self, theta_edges: Array) -> None:
+    def __init__(self, theta_edges: Array, *, extended: bool = False) -> None:
         self.edges = _ring_edges(theta_edges)
         self.theta = np.sqrt((self.edges[1:] ** 2 + self.edges[:-1] ** 2) / 2)
         self.areas = annulus_areas(self.edges)
         self.bin_edges = theta_edges
+        if extended:
+            beyond = self.edges[1:][self.theta > theta_edges[-1]]
+            self.bin_edges = np.r_[theta_edges, beyond[::-RINGS_IN_EXTRA_BIN][::-1]]
         self.bin_areas = annulus_areas(self.bin_edges)
         in_bin = np.searchsorted(self.bin_edges, self.theta)[:, None] == np.arange(1, len(self.bin_edges))
         self.bin_mean = np.where(in_bin, self.areas[:, None] / self.bin_areas, 0.0)

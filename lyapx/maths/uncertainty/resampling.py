@@ -101,6 +101,7 @@ def resampled_covariance(
     expected: Array,
     bootstrap: bool,
     shape: tuple[int, int],
+    n_tracer_rows: int = 0,
 ) -> Array:
     """(P, T, T) X of Eq. (C10): the Gaussian one, corrected by the scatter between regions.
 
@@ -108,18 +109,23 @@ def resampled_covariance(
         deviations: (regions, T, P) the jackknife deviations of the whitened gradient.
         gaussian, expected: (P, T, T) the Gaussian X, and what the jackknife would find for it on average.
         shape: (N_z, N_k).
+        n_tracer_rows: How many of the rows, at the end, are the tracers'.
     """
     usable = can_resample(shares)
     whitening = matrix_power(restricted(expected, usable), -0.5)
     jackknife = np.einsum("ats,rsa->rta", whitening, deviations, optimize=True)
     samples = bootstrap_deviations(jackknife) if bootstrap else jackknife
     effective_regions = reciprocal(np.sum(shares**2, axis=0))
-    ratio = shrunk_covariance(samples, jackknife, np.where(usable, effective_regions - 1, 0), shape)
+    ratio = shrunk_covariance(
+        samples, jackknife, np.where(usable, effective_regions - 1, 0), shape, n_tracer_rows
+    )
     root = matrix_power(gaussian, 0.5)
     return restricted(root @ ratio @ root, shares.sum(axis=0) > 0)
 
 
-def shrunk_covariance(samples: Array, jackknife: Array, dof: Array, shape: tuple[int, int]) -> Array:
+def shrunk_covariance(
+    samples: Array, jackknife: Array, dof: Array, shape: tuple[int, int], n_tracer_rows: int = 0
+) -> Array:
     """(P, T, T) the covariance across rows of each band, with what is only noise shrunk to the identity.
 
     Args:
@@ -127,8 +133,9 @@ def shrunk_covariance(samples: Array, jackknife: Array, dof: Array, shape: tuple
         jackknife: (regions, T, P) the regions' own deviations, which tell the noise of that estimate.
         dof: (T, P) the degrees of freedom of each variance; zero where there is no estimate.
         shape: (N_z, N_k).
+        n_tracer_rows: How many of the rows, at the end, are the tracers'.
     """
-    identity, kinds = np.eye(len(dof)), _kinds_of_element(len(dof))
+    identity, kinds = np.eye(len(dof)), _kinds_of_element(len(dof), n_tracer_rows)
     weight = np.minimum(dof.T[:, :, None], dof.T[:, None, :])
     sample = _summed_products(samples)
     residual = sample - identity
@@ -163,16 +170,27 @@ def _gaussian_noise(covariance: Array, dof: Array) -> Array:
     return (np.outer(np.diag(covariance), np.diag(covariance)) + covariance**2) * reciprocal(dof)
 
 
-def _kinds_of_element(n_rows: int) -> list[Array]:
+def _kinds_of_element(n_rows: int, n_tracer_rows: int) -> list[Array]:
     """Masks (T, T) of the elements of a covariance that are expected to behave alike."""
     first, second = np.indices((n_rows, n_rows))
     is_variance = first == second
+    is_tracer = np.arange(n_rows) >= n_rows - n_tracer_rows
+    of_tracers = is_tracer[first] & is_tracer[second]
+    of_forests = ~is_tracer[first] & ~is_tracer[second]
     has_p1d = (first == P1D_ROW) | (second == P1D_ROW)
-    variance_of_p1d = is_variance & has_p1d
-    variance_of_pairs = is_variance & ~has_p1d
-    p1d_with_pairs = ~is_variance & has_p1d
-    pairs_with_pairs = ~is_variance & ~has_p1d
-    return [variance_of_p1d, variance_of_pairs, p1d_with_pairs, pairs_with_pairs]
+    # The tracers' rows are real and imaginary in turn.
+    same_part = (first - second) % 2 == 0
+    kinds = {
+        "variance of P1D": of_forests & is_variance & has_p1d,
+        "variance of pairs": of_forests & is_variance & ~has_p1d,
+        "P1D with pairs": of_forests & ~is_variance & has_p1d,
+        "pairs with pairs": of_forests & ~is_variance & ~has_p1d,
+        "variance of tracers": of_tracers & is_variance,
+        "tracers with tracers": of_tracers & ~is_variance & same_part,
+        "real with imaginary": of_tracers & ~same_part,
+        "forests with tracers": ~of_forests & ~of_tracers,
+    }
+    return [members for members in kinds.values() if members.any()]
 
 
 def _mean_of_each_kind(values: Array, weight: Array, noise: Array, kinds: list[Array]) -> Array:

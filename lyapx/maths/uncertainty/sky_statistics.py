@@ -53,6 +53,7 @@ class SkyStatistics:
         triangles: (N_z, C, C) Σ s_I s_J s_K, where IK is kept too.
         quadrangles: (N_z, C, C) Σ s_I s_J s_K s_L, where KL is kept too.
         copies: How many independent realisations of these forests the measurement adds.
+        p1d_share: (N_z,) the fraction of the weight in forests that enter P1D. None if all do.
     """
 
     weight: Array
@@ -67,6 +68,7 @@ class SkyStatistics:
     triangles: Array
     quadrangles: Array
     copies: int
+    p1d_share: Array | None = None
 
 
 def sky_statistics(
@@ -78,6 +80,7 @@ def sky_statistics(
     quasar: Array,
     plates: Array,
     region: Array,
+    has_p1d: Array | None = None,
 ) -> SkyStatistics:
     """The statistics of n forests, in any order.
 
@@ -88,7 +91,11 @@ def sky_statistics(
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
         region: (n,) the jackknife region.
+        has_p1d: (n,) whether a forest enters P1D. Those that do not must share a plate. Default: all do.
     """
+    p1d_share = None
+    if has_p1d is not None and not has_p1d.all():
+        p1d_share = z_weight[has_p1d].sum(axis=0) * reciprocal(z_weight.sum(axis=0))
     order = curve_order(vectors, extent[:, 0])
     z_length = lengths_under_hats(bands, extent)
     z_groups = redshift_groups(bands)
@@ -104,6 +111,7 @@ def sky_statistics(
         weight=z_weight.sum(axis=0),
         length=_filled_lengths(bands, extent, z_weight.sum(axis=1)),
         copies=1,
+        p1d_share=p1d_share,
         **on_z_nodes(samples, z_groups),
     )
 
@@ -160,16 +168,24 @@ class WeightedPoints:
     """
 
     def __init__(
-        self, *, vectors: Array, weight: Array, quasar: Array, plates: Array, ring_edges: Array = RING_EDGES
+        self,
+        *,
+        vectors: Array,
+        weight: Array,
+        quasar: Array,
+        plates: Array,
+        ring_edges: Array = RING_EDGES,
+        seed: int = 0,
     ) -> None:
         self.vectors, self.quasar, self.plates, self.ring_edges = vectors, quasar, plates, ring_edges
         self.share = weight / weight.sum()
-        self._random = np.random.default_rng(0)
+        self._cumulative_share = np.cumsum(self.share)
+        self._random = np.random.default_rng(seed)
 
     def draw_evenly(self, count: int) -> Array:
         """(count,) the points at equal steps of the weight along the curve, so heavy ones repeat."""
         marks = (np.arange(count) + self._random.random(count)) / count
-        return np.minimum(np.searchsorted(np.cumsum(self.share), marks), len(self.share) - 1)
+        return np.minimum(np.searchsorted(self._cumulative_share, marks), len(self.share) - 1)
 
     def thinned_sizes(self) -> Array:
         """(C,) how many draws from all the points leave NEIGHBOURS within each ring's outer edge."""
@@ -179,31 +195,39 @@ class WeightedPoints:
         within = [tree.query_ball_point(centres, r, return_length=True).mean() for r in self.ring_edges[1:]]
         return np.maximum(NEIGHBOURS * count / np.maximum(within, 1), MIN_THINNED).astype(int)
 
-    def distinct(self, first: Array, second: Array) -> Array:
-        """Whether the points are of different quasars."""
-        return self.quasar[first] != self.quasar[second]
+    def distinct(self, first: Array, second: Array, others: "WeightedPoints | None" = None) -> Array:
+        """Whether the points are of different quasars. The `second` are among the `others`, if given."""
+        return self.quasar[first] != (others or self).quasar[second]
 
-    def kept(self, first: Array, second: Array) -> Array:
+    def kept(self, first: Array, second: Array, others: "WeightedPoints | None" = None) -> Array:
         """Whether the estimator would take the points as a pair, were they close enough."""
-        kept, theirs = self.distinct(first, second), self.plates[second]
+        kept, theirs = self.distinct(first, second, others), (others or self).plates[second]
         for plate in self.plates.T:
             ours = plate[first][..., None]
             kept &= ~np.any((ours >= 0) & (ours == theirs), axis=-1)
         return kept
 
-    def is_pair(self, first: Array, second: Array) -> Array:
+    def is_pair(self, first: Array, second: Array, others: "WeightedPoints | None" = None) -> Array:
         """Whether the points are kept, and within the last ring. There a chord is as good as an arc."""
-        step = self.vectors[first] - self.vectors[second]
+        step = self.vectors[first] - (others or self).vectors[second]
         in_reach = np.einsum("...i,...i->...", step, step) < self.ring_edges[-1] ** 2
-        return self.kept(first, second) & in_reach
+        return self.kept(first, second, others) & in_reach
 
     def draw_neighbours(
-        self, centres: Array, ring: int, thinned_size: int, *, only_kept: bool
+        self,
+        centres: Array,
+        ring: int,
+        thinned_size: int,
+        *,
+        only_kept: bool,
+        centres_of: "WeightedPoints | None" = None,
     ) -> tuple[Array, Array]:
         """A neighbour in the ring for each of the `centres`, and Σ s per rad² of all that it stands for.
 
-        The chance of each is in proportion to its weight. Where there is none, that sum is zero.
+        The centres are among these points, or among `centres_of`. The chance of each neighbour is in
+        proportion to its weight. Where there is none, that sum is zero.
         """
+        owner = centres_of or self
         candidates, share = np.arange(len(self.share)), self.share
         if thinned_size < len(candidates):
             candidates, repeats = np.unique(self.draw_evenly(thinned_size), return_counts=True)
@@ -211,15 +235,15 @@ class WeightedPoints:
 
         # Every candidate in the ring of every distinct centre, sorted by centre.
         unique_centres, centre_index = np.unique(centres, return_inverse=True)
-        centre_tree = KDTree(self.vectors[unique_centres], balanced_tree=False)
+        centre_tree = KDTree(owner.vectors[unique_centres], balanced_tree=False)
         candidate_tree = KDTree(self.vectors[candidates], balanced_tree=False)
         inner, outer = self.ring_edges[ring : ring + 2]
         links = centre_tree.sparse_distance_matrix(candidate_tree, outer, output_type="ndarray")
         links = links[links["v"] >= inner]
-        is_allowed = self.kept if only_kept else self.distinct
-        links = links[is_allowed(unique_centres[links["i"]], candidates[links["j"]])]
+        is_allowed = owner.kept if only_kept else owner.distinct
+        links = links[is_allowed(unique_centres[links["i"]], candidates[links["j"]], self)]
         if not len(links):
-            return centres, np.zeros(centres.shape)
+            return np.zeros_like(centres), np.zeros(centres.shape)
         links = links[np.argsort(links["i"] * len(candidates) + links["j"])]
 
         # Each centre has a stretch of the links' cumulative weight, in which it picks a random place.

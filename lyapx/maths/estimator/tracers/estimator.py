@@ -29,6 +29,7 @@ from lyapx.maths.linalg import reciprocal
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
 from lyapx.maths.tracers import Tracers
+from lyapx.maths.uncertainty.tracer_statistics import TracerStatistics, tracer_statistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import theory_grid
 
@@ -333,6 +334,7 @@ class TracerEstimator(TileEstimator[TracerSums]):
             "region_information": region_share * diagonal,
             "is_pairwise": np.arange(n_bins) < self.n_pairwise,
             "fisher_error": error,
+            "statistics": self._statistics(window, forest_sample),
         }
         return [
             TracerMeasurement(
@@ -343,6 +345,26 @@ class TracerEstimator(TileEstimator[TracerSums]):
             )
             for realisation in range(self.n_by_region)
         ]
+
+    def _statistics(self, window: TracerWindow, forest_sample: SampleSums) -> TracerStatistics:
+        """What the Gaussian covariance needs to know of the tracers and forests."""
+        catalogue, kept, tracers = self.catalogue, self.catalogue.kept, self.tracers
+        mean_weight = forest_sample.weight / window_scale(forest_sample.weight)
+        return tracer_statistics(
+            self.bands,
+            self.binning.theta_edges,
+            vectors=catalogue.vectors[kept],
+            z_weight=catalogue.z_weight[kept],
+            extent=catalogue.extent[kept],
+            quasar=catalogue.quasar[kept],
+            plates=catalogue.plates[kept],
+            tracer_vectors=tracers.vectors,
+            tracer_velocity=tracers.velocity,
+            tracer_weight=tracers.weight,
+            own_tracer=self.finder.own_tracers(kept),
+            profile=self.profile.T @ mean_weight @ self.profile,
+            fisher=window.fisher * tracers.weight.sum(),
+        )
 
     @cached_property
     def profile(self) -> Array:
