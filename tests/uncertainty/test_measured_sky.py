@@ -28,7 +28,7 @@ LAYOUTS = {
 }
 
 
-def statistics(position, z_weight, plates, *, quasar=None, region=None):
+def statistics(position, z_weight, plates, *, quasar=None, region=None, has_p1d=None):
     n = len(position)
     return sky_statistics(
         BANDS,
@@ -38,7 +38,12 @@ def statistics(position, z_weight, plates, *, quasar=None, region=None):
         quasar=np.arange(n) if quasar is None else quasar,
         plates=plates,
         region=np.zeros(n, int) if region is None else region,
+        has_p1d=has_p1d,
     )
+
+
+def sums_of(sky):
+    return [field for field in fields(sky) if field.name != "p1d_share"]
 
 
 class OneMode:
@@ -143,7 +148,7 @@ def test_the_order_of_the_forests_does_not_matter():
         statistics(layout.position[rows], z_weight[rows], layout.plates[rows])
         for rows in (np.arange(200), order)
     )
-    for field in fields(first):
+    for field in sums_of(first):
         np.testing.assert_allclose(getattr(first, field.name), getattr(second, field.name), rtol=1e-9)
 
 
@@ -152,7 +157,7 @@ def test_the_order_of_the_forests_does_not_matter():
 )
 def test_a_survey_without_pairs_has_none(n, plate, quasar):
     sky = statistics(EVEN.position[:n], np.c_[np.ones(n), np.zeros(n)], np.full((n, 1), plate), quasar=quasar)
-    assert all(np.isfinite(getattr(sky, field.name)).all() for field in fields(sky))
+    assert all(np.isfinite(getattr(sky, field.name)).all() for field in sums_of(sky))
     assert not (sky.pairs.any() or sky.triangles.any() or sky.quadrangles.any())
     # Forests on one plate are still correlated.
     assert sky.neighbours.any() == (plate == 7)
