@@ -25,7 +25,7 @@ def add_fisher(
     signal: TracerSignal,
     n_bands: Array,
 ) -> None:
-    """Add the pairs to `fisher` (bins, 2, N_z, N_k, 2, N_z, N_k), in (s/km)².
+    """Add the pairs to `fisher` (bins, 2, N_z, N_k, 2, N_z, N_k), in (s/km)²: Eq. (23), with a tracer for J.
 
     `forests` and `signal` are on one level of the grid, and `n_bands` (bins,) counts each bin's k∥ bands.
     """

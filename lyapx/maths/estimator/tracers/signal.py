@@ -57,7 +57,7 @@ class TracerSignal:
         return first, (weight[:, None] * np.interp(distances, *self._kernel_table)).astype(self.dtype)
 
     def gradient(self, n_k: int, cells: slice, data: Array, tracers: Array) -> Array:
-        """(R, 2, N_z, n_k) Σ w_q u_Iᵗ s_α in s/km.
+        """(R, 2, N_z, n_k) Σ w_q u_Iᵗ s_α in s/km: Eq. (22), with a tracer for forest J.
 
         Args:
             data: (forests, cells, R) u_I on `cells`.
