@@ -54,4 +54,4 @@ def test_each_function_in_the_table_of_equations_exists_and_cites_them():
             item = getattr(item, part)
         if not set(re.findall(r"\w+", equations)) <= cited(item.__doc__):
             wrong.append((equations, file, name))
-    assert wrong == []
+    assert not wrong, str(wrong)

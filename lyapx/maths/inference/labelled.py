@@ -125,7 +125,10 @@ class LabelledLikelihood(ABC):
         return self._in_new_basis([rebinning(self.source, grid, nodes) for grid in self.grids])
 
     def convert(self, kind: str, **nodes: ArrayLike) -> Self:
-        """Change to "p3d" (k_perp), "polar" (z, k, mu), "multipoles" (z, k, ell) or "xi" (delta_v)."""
+        """Change to "p3d" (k_perp), "polar" (z, k, mu), "multipoles" (z, k, ell) or "xi" (delta_v).
+
+        From Px to P3D this is Eqs. (36) to (38) of the paper.
+        """
         if kind not in MADE_FROM:
             raise LyapxError(f"cannot convert to {kind!r}; choose from {', '.join(MADE_FROM)}")
         if self.kind == "px" and MADE_FROM[kind] == "p3d":
