@@ -11,6 +11,8 @@ from lyapx.maths.units import Array
 
 # A table must span these wavenumbers in h/Mpc; power laws continue it.
 REQUIRED_RANGE = (0.005, 2.0)
+# The wiggles have been tapered to zero at this wavenumber.
+WIGGLES_END = 1.0
 
 # Fine enough for linear interpolation to follow the wiggles to 1e-5.
 _LOG_Q = np.linspace(np.log(1e-7), np.log(1e4), 20_000)
@@ -134,5 +136,5 @@ def _log_wiggles(log_power: Array) -> Array:
     # Where the wiggles have died out, the spline must go through the data.
     weights = 1 + (np.exp(_LOG_Q[inside]) / 0.3).clip(max=2) ** 2
     residual = ratio - make_lsq_spline(_LOG_Q[inside], ratio[inside], knots, w=weights)(_LOG_Q)
-    taper = np.interp(_LOG_Q, np.log([0.004, 0.012, 0.5, 1.0]), [0, 1, 1, 0])
+    taper = np.interp(_LOG_Q, np.log([0.004, 0.012, 0.5, WIGGLES_END]), [0, 1, 1, 0])
     return residual * np.sin(np.pi / 2 * taper) ** 2

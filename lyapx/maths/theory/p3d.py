@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lyapx.errors import LyapxError
 from lyapx.maths.theory.base import P3D, Theory
 from lyapx.maths.theory.cosmology import Cosmology
-from lyapx.maths.theory.linear import LinearPower
+from lyapx.maths.theory.linear import WIGGLES_END, LinearPower
 from lyapx.maths.theory.nonlinear import NONLINEAR_COEFFICIENTS, log_correction
 from lyapx.maths.theory.parameters import Parameter
 from lyapx.maths.theory.presets import NO_PRESET, PRESETS
@@ -117,11 +117,13 @@ class FluxPower(Theory):
         wave = observed.rescaled(*self.smooth_scales)
         peak = observed.rescaled(*self.peak_scales)
 
-        wiggles = self.linear.wiggles_at_log(peak.log_q)
-        for term in self.terms:
-            wiggles = term.on_wiggles(wiggles, peak)
         growth = self.cosmology.growth(wave.z) / self.cosmology.growth(self.linear.z)
-        matter = growth**2 * self.linear.smooth_at_log(wave.log_q) * (1 + wiggles)
+        matter = growth**2 * self.linear.smooth_at_log(wave.log_q)
+        if np.any(np.abs(peak.perp) < 1.01 * WIGGLES_END):
+            wiggles = self.linear.wiggles_at_log(peak.log_q)
+            for term in self.terms:
+                wiggles = term.on_wiggles(wiggles, peak)
+            matter = matter * (1 + wiggles)
 
         log_d = log_correction(self.nonlinear, self.coefficients, wave, matter)
         forest = self._forest_kaiser(wave) * np.exp(0.5 * log_d)
@@ -153,7 +155,8 @@ class FluxPower(Theory):
         velocity_bias = self.bias * self.beta_at(wave.z)
         for term in self.terms:
             if (extra := term.extra_bias(wave)) is not None:
-                bias, velocity_bias = bias + extra[0], velocity_bias + extra[1]
+                extra_bias, extra_velocity_bias = extra
+                bias, velocity_bias = bias + extra_bias, velocity_bias + extra_velocity_bias
         return self.evolved(wave.z, self.bias_evolution) * (bias + velocity_bias * wave.mu_squared)
 
     def _tracer_kaiser(self, wave: Wavevectors) -> Array:

@@ -1,10 +1,11 @@
 """From a P3D to the Px of a measurement's θ bins, on its window's grid: quickly, and without aliasing."""
 
 import logging
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from lyapx.errors import LyapxError
 from lyapx.maths.ripples import SplineProjection
@@ -18,6 +19,11 @@ log = logging.getLogger("lyapx")
 
 # The nodes in k⊥ at which a function is tried for ripples.
 _TRIAL_K_PERP = slice(None, None, 16)
+# The built-in model is evaluated in pieces of the grid that fit in a processor's cache.
+_Z_AT_ONCE = 2
+# The nodes in k⊥ up to 5500 /rad, which is about 1 h/Mpc, and the rest.
+_WITH_BAO = slice(0, int(np.searchsorted(k_perp_grid(), 5500)))
+_BEYOND_BAO = slice(_WITH_BAO.stop, None)
 
 
 class GridTransform:
@@ -34,9 +40,22 @@ class GridTransform:
         self.grid = z[None, :, None], k_perp_grid()[:, None, None], k[None, None, :]
         self.px_shape = len(hankel), len(z), len(k)
         self._splines = SplineProjection(k)
+        self._dtype = complex if is_complex else float
         self._has_warned = False
         # Room for every pair of lines of one cosmology.
         self._px_of_shapes = lru_cache(maxsize=16)(self._transform_shapes)
+        self._stacked_px = lru_cache(maxsize=3)(self._stack)
+
+    @cached_property
+    def few_redshifts(self) -> tuple[Array, Array]:
+        """Chebyshev nodes in ln(1 + z), and the matrix from values there to their polynomial on the grid."""
+        log_z = np.log1p(self.z)
+        middle, half = (log_z[-1] + log_z[0]) / 2, (log_z[-1] - log_z[0]) / 2
+        degree = 3 + int(half / 0.08)
+        nodes = chebyshev.chebpts2(degree + 1)
+        coefficients = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+        to_grid = chebyshev.chebvander((log_z - middle) / half, degree) @ coefficients
+        return np.expm1(middle + half * nodes), to_grid
 
     def sampled(self, p3d: P3D | Array) -> Array:
         """P3D on `grid`, from a function or from values that are already there."""
@@ -44,7 +63,7 @@ class GridTransform:
         values = np.asarray(p3d(*self.grid) if callable(p3d) else p3d)
         if not _fills(values, shape):
             raise LyapxError(f"the theory must have the grid's shape, {shape}; got {values.shape}")
-        return np.broadcast_to(values.astype(complex if self.is_complex else float, copy=False), shape)
+        return np.broadcast_to(values.astype(self._dtype, copy=False), shape)
 
     def of_function(self, p3d: P3D | Array, *, always_fine: bool) -> Array:
         """Px of any function, or of its values on `grid`.
@@ -62,25 +81,27 @@ class GridTransform:
             return self._finely_sampled(p3d)
         return np.tensordot(self.hankel, values, axes=1)
 
-    def of_additions(self, additions: Iterable[Addition]) -> Array | float:
-        """Px of their sum. A filter is smooth, so it can be applied after the ripple has been projected."""
+    def of_additions(self, additions: Sequence[Addition]) -> Array | float:
+        """Px of their sum. Their smoothing varies slowly, so it is applied after the ripple is projected."""
         total: Array | float = 0.0
-        for addition in additions:
-            weights = addition.weights(self.z).T[:, None, :]
-            px = weights @ self._px_of_shapes(addition.shapes, addition.delta_v)
-            px = px.view(complex if self.is_complex else float).reshape(len(self.z), -1, len(self.k))
-            px *= addition.filter(self.k)
-            total += px.swapaxes(0, 1)
+        for smoothing in {addition.smoothing for addition in additions}:
+            alike = [addition for addition in additions if addition.smoothing == smoothing]
+            weights = np.concatenate([addition.weights(self.z) for addition in alike])
+            shapes = self._stacked_px(tuple((addition.shapes, addition.delta_v) for addition in alike))
+            px = (weights.T[:, None, :] @ shapes).view(self._dtype).reshape(len(self.z), -1, len(self.k))
+            total = total + px.swapaxes(0, 1) * np.exp(-0.5 * (self.k * smoothing) ** 2)
         return total
 
-    def _transform_shapes(self, shapes: Callable[[Array, Array, Array], Array], delta_v: float) -> Array:
+    def _stack(self, parts: tuple[tuple[P3D, float], ...]) -> Array:
+        return np.concatenate([self._px_of_shapes(shapes, delta_v) for shapes, delta_v in parts], axis=1)
+
+    def _transform_shapes(self, shapes: P3D, delta_v: float) -> Array:
         """(len(z), shapes, n · len(k)) the Px of each, with its ripple. A complex number is two real ones."""
         px = np.array([self.hankel @ shapes(z, k_perp_grid()[:, None], self.k) for z in self.z])
         if delta_v:
             ripple = self._splines.ripple(delta_v)
             px = px @ (ripple if self.is_complex else ripple.real).T
-        px = px.astype(complex if self.is_complex else float)
-        return px.view(float).reshape(*px.shape[:2], -1)
+        return px.astype(self._dtype).view(float).reshape(*px.shape[:2], -1)
 
     def _finely_sampled(self, p3d: P3D) -> Array:
         k_perp, k_par = k_perp_grid()[:, None, None], self._splines.fine[None, None, :]
@@ -119,19 +140,33 @@ def built_in_px(
     model: FluxPower, forests: GridTransform, tracers: GridTransform | None = None
 ) -> list[Array]:
     """Px of the forest's own spectrum, and then that of tracer × forest if its transform is given."""
-    px = np.empty(forests.px_shape)
-    tracer_px = np.empty(tracers.px_shape if tracers else 0)
-    # One redshift at a time: its arrays fit in the processor's cache.
-    for index, z in enumerate(forests.z):
-        clustering = model.clustering(z, k_perp_grid()[:, None], forests.k)
-        px[:, index] = forests.hankel @ model.forest_power(clustering)
-        if tracers:
-            tracer_px[:, index] = tracers.hankel @ model.tracer_forest_power(clustering)
+    with_bao = _px_from(_WITH_BAO, forests.z, model, forests, tracers)
+    if model.terms:
+        # Without the BAO the power is so smooth in z that a third of the redshifts give Px to 1e-5.
+        few_z, to_grid = forests.few_redshifts
+        beyond_bao = to_grid @ _px_from(_BEYOND_BAO, few_z, model, forests, tracers)
+    else:
+        beyond_bao = _px_from(_BEYOND_BAO, forests.z, model, forests, tracers)
+    px, tracer_px = np.split(with_bao + beyond_bao, [len(forests.hankel)])
     px += forests.of_additions(model.additions())
     if tracers is None:
         return [px]
     with_additions = tracer_px + tracers.of_additions(model.tracer_additions())
     return [px, with_additions * model.redshift_errors(tracers.k)]
+
+
+def _px_from(
+    nodes: slice, z: Array, model: FluxPower, forests: GridTransform, tracers: GridTransform | None
+) -> Array:
+    """(T + B, len(z), len(k)) what some nodes in k⊥ give to the forest's rows, then to the tracers' bins."""
+    k_perp, pieces = k_perp_grid()[nodes, None], []
+    for start in range(0, len(z), _Z_AT_ONCE):
+        clustering = model.clustering(z[start : start + _Z_AT_ONCE, None, None], k_perp, forests.k)
+        px = forests.hankel[:, nodes] @ model.forest_power(clustering)
+        if tracers is not None:
+            px = np.hstack([px, tracers.hankel[:, nodes] @ model.tracer_forest_power(clustering)])
+        pieces.append(px)
+    return np.concatenate(pieces).swapaxes(0, 1)
 
 
 def _fills(values: Array, shape: tuple[int, ...]) -> bool:

@@ -60,7 +60,7 @@ class Wavevectors:
 
     @cached_property
     def log_q(self) -> Array:
-        return np.log(self.q)
+        return 0.5 * np.log(self.q_squared)
 
     @cached_property
     def mu_squared(self) -> Array:

@@ -146,6 +146,6 @@ def _pair(model: "FluxPower", first: _Line, second: _Line, *, count: int = 1) ->
     return Addition(
         shapes=_GasPower(model.cosmology, model.linear, stretch),
         weights=weights,
-        filter=lambda k_par: np.exp(-0.5 * (first.width**2 + second.width**2) * k_par**2),
+        smoothing=np.hypot(first.width, second.width),
         delta_v=SPEED_OF_LIGHT * np.log(first.wavelength / second.wavelength),
     )

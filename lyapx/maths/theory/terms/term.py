@@ -19,26 +19,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Addition:
-    """A power that adds to P3D: Σ_i weights_i(z) shapes_i(z, k⊥, k∥) × filter(k∥) × a ripple.
+    """A power that adds to P3D: Σ_i weights_i(z) shapes_i(z, k⊥, k∥) × exp(−k∥²σ²/2) × a ripple.
 
     The ripple is cos(k∥ Δv) in the forest's own spectrum, and exp(i k∥ Δv) in that with tracers.
 
     Attributes:
         shapes: Gives (n, ...) powers in km/s rad². It is hashable, so that its transform is made only once.
         weights: Gives (n, *z.shape) factors.
-        filter: A factor that varies slowly with k∥.
-        delta_v: Δv in km/s.
+        smoothing, delta_v: σ and Δv, in km/s.
     """
 
     shapes: Callable[[Array, Array, Array], Array]
     weights: Callable[[Array], Array]
-    filter: Callable[[Array], Array | float] = lambda k_par: 1.0
+    smoothing: float = 0.0
     delta_v: float = 0.0
 
     def envelope(self, z: Array, k_perp: Array, k_par: Array) -> Array:
         """The power without its ripple. The arguments broadcast."""
         parts = zip(self.weights(z), self.shapes(z, k_perp, k_par), strict=True)
-        return np.asarray(self.filter(k_par) * sum(weight * shape for weight, shape in parts))
+        return np.exp(-0.5 * (k_par * self.smoothing) ** 2) * sum(weight * shape for weight, shape in parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,83 @@
+"""The CPU time of a likelihood call with every term, and of a fit of 15 parameters, on the BAO bins.
+
+The measurement is the expected one of a DESI-like survey (validation/bao_bins.py), with Gaussian noise.
+"""
+
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from harness import yardstick
+
+import lyapx
+from lyapx.files.config import load_config
+from lyapx.files.models import preset_flux_power
+from lyapx.maths.inference.prediction import Predictor
+from lyapx.maths.inference.source import SpectrumSource
+from lyapx.tasks.fit import fitted_bands
+
+sys.path.append(str(Path(__file__).with_name("validation")))
+import bao_bins
+
+CALLS = 100
+TRUTH = preset_flux_power("desi").updated(
+    uv_bias=0.1,
+    metal_smoothing=30.0,
+    alpha_smooth=1.01,
+    phi_smooth=0.99,
+    hcd_p1d_lls=0.05,
+    hcd_p1d_large_dla=0.001,
+    p1d_resolution=0.01,
+    p1d_continuum=5.0,
+)
+FREE = (
+    "bias beta alpha_par alpha_perp phi_smooth alpha_smooth hcd_bias hcd_beta hcd_length uv_bias "
+    "si3_bias si2_1190_bias si2_1193_bias si2_1260_bias c4_bias"
+)
+
+
+def survey_bands(rng):
+    """What the config's fit would use of a measurement of TRUTH."""
+    config, survey = load_config(bao_bins.CONFIG), bao_bins.SURVEYS["desi"]
+    weights = bao_bins.mean_weights(survey, count=300)
+    empty = bao_bins.expected_measurement(survey, weights, config.bins.bands, config.bins.theta)
+    values, vectors = np.linalg.eigh(empty.fisher)
+    noise = np.einsum("tab,tb->ta", vectors, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
+    gradient = np.einsum("tab,tb->ta", empty.fisher, Predictor(empty)(TRUTH)) + noise
+    measurement = replace(empty, gradient=gradient * empty.fisher.any(axis=2))
+    return fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(measurement, TRUTH, "fisher")))
+
+
+def milliseconds(function, model, rng):
+    """The median time of `function` of a model in which every parameter has just changed."""
+    times = []
+    for _ in range(CALLS):
+        values = {name: value * rng.uniform(0.99, 1.01) for name, value in model.parameters.items()}
+        start = time.process_time()
+        function(model.updated(**values))
+        times.append(time.process_time() - start)
+    return 1e3 * np.median(times)
+
+
+def main():
+    rng = np.random.default_rng(1)
+    bands = survey_bands(rng)
+    predictor = bands.source.predictor
+    print(f"{bands.dof} independent bands; the theory's grid has {np.broadcast(*predictor.grid).size} points")
+    for label, model in (("the clean forest", lyapx.flux_model()), ("all terms", TRUTH)):
+        whole, theory = (milliseconds(call, model, rng) for call in (bands.log_likelihood, predictor))
+        print(
+            f"{label}, {len(model.parameters)} parameters: {whole:.1f} ms a call, {theory:.1f} of it theory"
+        )
+
+    start = time.process_time()
+    result = lyapx.fit(bands, FREE, model=TRUTH.updated(bias=-0.14, beta=1.2, hcd_bias=-0.03, phi_smooth=1.0))
+    print(result)
+    print(f"A fit of {len(result.names)} parameters: {time.process_time() - start:.1f} s")
+    print(f"The yardstick, for a side of 1000: {1e3 * yardstick([1000] * 5):.1f} ms")
+
+
+if __name__ == "__main__":
+    main()
