@@ -41,7 +41,7 @@ class Measurement:
         fisher_error: (T,) the rms shift of each row's bands, in σ, that local weights cause in a sample of
             the survey. NaN in rows that the sample lacks, and None if the sums were pairwise.
         sky: How the forests' weight is spread on the sky. Without it, the covariance takes it as uniform.
-        spectrograph_sums: (5, len(window.z), len(window.k)) from which `Spectrograph` is made. They add over
+        spectrograph_sums: (5, len(window.z), len(window.k)) which give `SpectrographMeans`. They add over
             surveys. None if the forests were weighted by a release that did not record them.
         same_plate_pairs: False if the pairs that share a plate or petal were left out.
         tracers: The spectrum of tracers × these forests, if there was a catalogue.

@@ -16,7 +16,7 @@ SMALLEST_WINDOW = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrograph:
+class SpectrographMeans:
     """Means over a survey's forests, each (len(window.z), len(window.k)).
 
     Attributes:
@@ -29,7 +29,7 @@ class Spectrograph:
     noise_in_p1d: Array | None
 
     @classmethod
-    def from_sums(cls, sums: Array) -> "Spectrograph":
+    def from_sums(cls, sums: Array) -> "SpectrographMeans":
         """From `spectrograph_sums`. A redshift that has no forest takes the nearest one's values."""
         covered = np.flatnonzero(sums[0].all(axis=1))
         nearest = covered[np.abs(np.arange(sums.shape[1])[:, None] - covered).argmin(axis=1)]
@@ -41,7 +41,7 @@ class Spectrograph:
         )
 
     @classmethod
-    def gaussian(cls, sigma: float, z: Array, k_par: Array) -> "Spectrograph":
+    def gaussian(cls, sigma: float, z: Array, k_par: Array) -> "SpectrographMeans":
         """That of forests which all have R = exp(−k∥²σ²/2), with σ in km/s."""
         window = np.maximum(np.exp(-0.5 * (k_par * sigma) ** 2), SMALLEST_WINDOW)
         white = np.tile(window**-2, (len(z), 1))

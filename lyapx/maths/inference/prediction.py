@@ -15,7 +15,7 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import P1D_ROW, hats
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
-from lyapx.maths.spectrograph import Spectrograph
+from lyapx.maths.spectrograph import SpectrographMeans
 from lyapx.maths.theory.base import P3D, Theory
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
@@ -128,15 +128,15 @@ class Predictor:
     @cached_property
     def _observation(self) -> Observation:
         measurement = self.measurement
-        sums = getattr(measurement, "spectrograph_sums", None)
+        sums = measurement.spectrograph_sums
         return Observation(
             z=measurement.window.z,
             k_par=measurement.window.k,
             z_nodes=measurement.bands.z,
             angles=self.angles,
             average=self.average,
-            spectrograph=None if sums is None else Spectrograph.from_sums(sums),
-            same_plate_pairs=getattr(measurement, "same_plate_pairs", True),
+            spectrograph=None if sums is None else SpectrographMeans.from_sums(sums),
+            same_plate_pairs=measurement.same_plate_pairs,
         )
 
     @property

@@ -1,4 +1,4 @@
-"""The sums over forests from which a Spectrograph is made."""
+"""The sums over forests from which SpectrographMeans are made."""
 
 from collections.abc import Iterable
 from dataclasses import replace

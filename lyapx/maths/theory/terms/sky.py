@@ -9,7 +9,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
-from lyapx.maths.spectrograph import Spectrograph
+from lyapx.maths.spectrograph import SpectrographMeans
 from lyapx.maths.theory.parameters import ByRedshift, parameter, setting
 from lyapx.maths.theory.terms.term import Observation, Term
 from lyapx.maths.units import Array
@@ -60,13 +60,13 @@ class SkyResidual(Term):
             shared = observation.average[PAIR_ROWS] @ shared_fraction(self.sky_field, observation.angles)
             px[PAIR_ROWS] += shared[:, None, None] * (amplitude * spectrograph.white_in_pairs)
 
-    def _assumed_spectrograph(self, observation: Observation) -> Spectrograph:
+    def _assumed_spectrograph(self, observation: Observation) -> SpectrographMeans:
         if self.sky_resolution is None:
             raise LyapxError(
                 "sky_amplitude needs the survey's resolution, which this measurement does not record. "
                 "Run lyapx-run --force, or set model.sky_resolution to a Gaussian σ in km/s"
             )
-        return Spectrograph.gaussian(self.sky_resolution, observation.z, observation.k_par)
+        return SpectrographMeans.gaussian(self.sky_resolution, observation.z, observation.k_par)
 
 
 def shared_fraction(field: str, theta: Array) -> Array:

@@ -13,7 +13,7 @@ from lyapx.maths.theory.wavevectors import Wavevectors
 from lyapx.maths.units import Array, velocity_of_redshift
 
 if TYPE_CHECKING:
-    from lyapx.maths.spectrograph import Spectrograph
+    from lyapx.maths.spectrograph import SpectrographMeans
     from lyapx.maths.theory.p3d import FluxPower
 
 
@@ -57,7 +57,7 @@ class Observation:
     z_nodes: Array
     angles: Array
     average: Array
-    spectrograph: "Spectrograph | None"
+    spectrograph: "SpectrographMeans | None"
     same_plate_pairs: bool
 
     def along_z(self, values: ByRedshift, name: str) -> Array:
