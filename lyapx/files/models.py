@@ -19,6 +19,7 @@ from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.function import FunctionTheory, as_theory
 from lyapx.maths.theory.linear import LinearPower
+from lyapx.maths.theory.mock_truth import check_mock_truth
 from lyapx.maths.theory.nonlinear import NONLINEAR_COEFFICIENTS
 from lyapx.maths.theory.p1d import P1D, pd2013, tabulated_p1d
 from lyapx.maths.theory.p3d import LINEAR_PARAMETERS, FluxPower
@@ -90,15 +91,7 @@ def load_theory(config: Config, *, warn: bool = True) -> Theory:
 def mock_truth(config: Config, *, warn: bool = True) -> Theory:
     """The theory that a config names, if a mock can be drawn from it."""
     theory = load_theory(config, warn=warn)
-    refused = [
-        key for term in theory.terms if not term.is_smooth for key in term.amplitudes if getattr(term, key)
-    ]
-    if refused:
-        remedy = ", or leave out model.preset" if theory.preset else ""
-        raise LyapxError(
-            "a mock is a Gaussian field whose P3D is smooth in k∥, so it cannot hold metal lines, the sky "
-            f"residual or the terms of P1D alone. Set {', '.join(refused)} to 0 in [model]{remedy}"
-        )
+    check_mock_truth(theory)
     return theory
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lyapx.maths.units import Array
-from lyapx.maths.window import gauss_points, spline_weights, subdivided
+from lyapx.maths.window import gauss_points, spline_fit, spline_weights, subdivided
 
 # Samples this far apart in s/km do not alias any Δv up to 45,000 km/s, which is the length of a forest.
 FINE_STEP = 7e-5
@@ -64,6 +64,4 @@ class SplineProjection:
     def _quadrature(self) -> tuple[Array, Array, Array]:
         """Points (m,), the splines there (m, n), and the matrix (n, m) from values there to their fit."""
         points, weights = gauss_points(self.fine, order=4)
-        splines = spline_weights(self.k, points)
-        weighted = splines.T * weights
-        return points, splines, np.linalg.solve(weighted @ splines, weighted)
+        return points, spline_weights(self.k, points), spline_fit(self.k, points, weights)

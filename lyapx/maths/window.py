@@ -34,6 +34,13 @@ def spline_weights(nodes: Array, x: Array) -> Array:
     return CubicSpline(nodes, np.eye(len(nodes)))(x)
 
 
+def spline_fit(nodes: Array, x: Array, weights: Array) -> Array:
+    """(len(nodes), len(x)) the matrix that takes values at x to those of their least-squares spline."""
+    splines = spline_weights(nodes, x)
+    weighted = splines.T * weights
+    return np.linalg.solve(weighted @ splines, weighted)
+
+
 def gauss_points(edges: Array, order: int) -> tuple[Array, Array]:
     """The points and weights of Gauss-Legendre quadrature, with `order` of them between each two edges."""
     points, weights = np.polynomial.legendre.leggauss(order)

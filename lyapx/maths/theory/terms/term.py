@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from lyapx.maths.bands import hats
 from lyapx.maths.theory.parameters import ByRedshift, Parameter
 from lyapx.maths.theory.wavevectors import Wavevectors
 from lyapx.maths.units import Array, velocity_of_redshift
+from lyapx.maths.window import gauss_points, spline_fit
 
 if TYPE_CHECKING:
     from lyapx.maths.spectrograph import SpectrographMeans
@@ -62,8 +64,14 @@ class Observation:
 
     def along_z(self, values: ByRedshift, name: str) -> Array:
         """(nz, 1) the values at the bands' nodes, interpolated by their hats."""
-        weights = hats(velocity_of_redshift(self.z_nodes), velocity_of_redshift(self.z))
-        return (values.at_nodes(len(self.z_nodes), name) @ weights)[:, None]
+        return self._hats @ values.at_nodes(len(self.z_nodes), name)[:, None]
+
+    @cached_property
+    def _hats(self) -> Array:
+        """(nz, nodes) the splines that fit the hats best. Samples of their kinks would mix the nodes."""
+        grid, nodes = velocity_of_redshift(self.z), velocity_of_redshift(self.z_nodes)
+        points, weights = gauss_points(np.union1d(grid, nodes), order=4)
+        return spline_fit(grid, points, weights) @ hats(nodes, points).T
 
 
 @dataclass(frozen=True)
