@@ -100,6 +100,11 @@ def test_each_alpha_moves_the_wiggles_along_its_own_axis():
     assert moved.comoving(2.5, q, 0.0) == pytest.approx(model.comoving(2.5, q, 0.0))
 
 
+def test_the_comoving_power_needs_no_distance():
+    model = replace(default_flux_power(), nonlinear="none", coefficients={}, bias=1.0, bias_evolution=0.0)
+    assert model.comoving(0, 0.1, 0) == pytest.approx(model.linear(0.1) / model.cosmology.growth(2.25) ** 2)
+
+
 def test_parameters_are_updated_by_name():
     model = default_flux_power()
     assert model.updated(beta=1.0, k_p=9.0).parameters == model.parameters | {"beta": 1.0, "k_p": 9.0}

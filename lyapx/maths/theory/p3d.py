@@ -87,15 +87,18 @@ class FluxPower(Theory):
 
     def __call__(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
         z, k_perp, k_par = np.asarray(z, dtype=float), np.asarray(k_perp), np.asarray(k_par)
-        power = self.forest_power(self.clustering(z, k_perp, k_par))
-        for addition in self.additions():
-            power = power + addition.envelope(z, k_perp, k_par) * np.cos(k_par * addition.delta_v)
-        return power
+        return self.forest_power(self.clustering(z, k_perp, k_par)) + self._added_power(z, k_perp, k_par)
 
     def comoving(self, z: ArrayLike, q_perp: ArrayLike, q_par: ArrayLike) -> Array:
         """The forest's power in (Mpc/h)³ at q⊥ and q∥ in h/Mpc. The arguments broadcast."""
+        wave = Wavevectors(z=np.asarray(z, dtype=float), perp=np.asarray(q_perp), par=np.abs(q_par))
+        power = self.forest_power(self._clustering(wave))
+        if not self.additions():
+            return power
         unit = Wavevectors.observed(self.cosmology, z, k_perp=1.0, k_par=1.0)
-        return self(z, np.asarray(q_perp) / unit.perp, np.asarray(q_par) / unit.par) / unit.to_observed
+        return (
+            power + self._added_power(wave.z, wave.perp / unit.perp, wave.par / unit.par) / unit.to_observed
+        )
 
     def tracer_cross(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
         z, k_perp, k_par = np.asarray(z, dtype=float), np.asarray(k_perp), np.asarray(k_par)
@@ -113,7 +116,9 @@ class FluxPower(Theory):
 
     def clustering(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Clustering:
         """What the forest's spectrum and that with tracers share, at k⊥ [1/rad] and k∥ [s/km]."""
-        observed = Wavevectors.observed(self.cosmology, z, k_perp, k_par)
+        return self._clustering(Wavevectors.observed(self.cosmology, z, k_perp, k_par))
+
+    def _clustering(self, observed: Wavevectors) -> Clustering:
         wave = observed.rescaled(*self.smooth_scales)
         peak = observed.rescaled(*self.peak_scales)
 
@@ -149,6 +154,11 @@ class FluxPower(Theory):
         """The complex factor by which the tracers' dispersion and offset multiply the cross-power."""
         return self.term(TracerClustering).redshift_errors(k_par)
 
+    def _added_power(self, z: Array, k_perp: Array, k_par: Array) -> Array | float:
+        return sum(
+            each.envelope(z, k_perp, k_par) * np.cos(k_par * each.delta_v) for each in self.additions()
+        )
+
     def _forest_kaiser(self, wave: Wavevectors) -> Array:
         """b + bβ μ², with what the terms add to each."""
         bias: Array | float = self.bias
@@ -160,8 +170,7 @@ class FluxPower(Theory):
         return self.evolved(wave.z, self.bias_evolution) * (bias + velocity_bias * wave.mu_squared)
 
     def _tracer_kaiser(self, wave: Wavevectors) -> Array:
-        tracer = self.term(TracerClustering)
-        return tracer.bias_at(wave.z, self) + tracer.velocity_bias_at(wave.z, self) * wave.mu_squared
+        return self.tracer_bias_at(wave.z) + self.tracer_velocity_bias_at(wave.z) * wave.mu_squared
 
     # Biases and scales
 
@@ -183,7 +192,11 @@ class FluxPower(Theory):
 
     def tracer_beta_at(self, z: ArrayLike) -> Array:
         """β(z) of the tracers."""
-        return self.term(TracerClustering).beta_at(np.asarray(z), self)
+        return self.tracer_velocity_bias_at(z) / self.tracer_bias_at(z)
+
+    def tracer_velocity_bias_at(self, z: ArrayLike) -> Array:
+        """b(z) β(z) of the tracers."""
+        return self.term(TracerClustering).velocity_bias_at(np.asarray(z), self)
 
     @property
     def peak_scales(self) -> tuple[float, float]:

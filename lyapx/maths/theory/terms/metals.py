@@ -39,11 +39,11 @@ SMOOTHING_LENGTH = 0.07  # Mpc/h, which is 0.1 Mpc
 
 
 class _Line(NamedTuple):
-    """A wavelength in Å, b and β as functions of the gas's redshift, and a Gaussian width in km/s."""
+    """A wavelength in Å, b and bβ as functions of the gas's redshift, and a Gaussian width in km/s."""
 
     wavelength: float
     bias: Callable[[Array], Array]
-    beta: Callable[[Array], Array | float]
+    velocity_bias: Callable[[Array], Array]
     width: float = 0.0
 
 
@@ -99,7 +99,7 @@ class Metals(Term):
 
     def additions(self, model: "FluxPower") -> Iterator[Addition]:
         silicon = self._silicon(model)
-        forest = _Line(LYMAN_ALPHA, model.bias_at, model.beta_at)
+        forest = _Line(LYMAN_ALPHA, model.bias_at, lambda z: model.bias_at(z) * model.beta_at(z))
         for first, second in combinations([forest, *silicon], 2):
             yield _pair(model, first, second, count=2)
         for line in silicon:
@@ -112,7 +112,7 @@ class Metals(Term):
 
     def tracer_additions(self, model: "FluxPower") -> Iterator[Addition]:
         """A line bluer than Lyα by Δv absorbs at v_forest − v_tracer = −Δv, which is exp(+i k∥ Δv)."""
-        tracer = _Line(LYMAN_ALPHA, model.tracer_bias_at, model.tracer_beta_at)
+        tracer = _Line(LYMAN_ALPHA, model.tracer_bias_at, model.tracer_velocity_bias_at)
         for line in self._silicon(model):
             yield _pair(model, tracer, line)
 
@@ -129,7 +129,7 @@ class Metals(Term):
         return _Line(
             wavelength=wavelength,
             bias=lambda z: bias * model.evolved(z, evolution),
-            beta=lambda z: beta,
+            velocity_bias=lambda z: bias * beta * model.evolved(z, evolution),
             width=self.metal_smoothing,
         )
 
@@ -139,9 +139,10 @@ def _pair(model: "FluxPower", first: _Line, second: _Line, *, count: int = 1) ->
 
     def weights(z: Array) -> Array:
         z_gas = stretch * (1 + z) - 1
-        biases = count * first.bias(z_gas) * second.bias(z_gas)
-        first_beta, second_beta = first.beta(z_gas), second.beta(z_gas)
-        return np.array([biases, biases * (first_beta + second_beta), biases * first_beta * second_beta])
+        b1, b2 = first.bias(z_gas), second.bias(z_gas)
+        v1, v2 = first.velocity_bias(z_gas), second.velocity_bias(z_gas)
+        # (b1 + v1 μ²) (b2 + v2 μ²), by powers of μ².
+        return count * np.array([b1 * b2, b1 * v2 + v1 * b2, v1 * v2])
 
     return Addition(
         shapes=_GasPower(model.cosmology, model.linear, stretch),

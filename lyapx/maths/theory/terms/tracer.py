@@ -48,7 +48,7 @@ class TracerClustering(Term):
     )
 
     def automatic(self, key: str, model: "FluxPower") -> float:
-        return float(self.beta_at(np.asarray(model.z_pivot), model))
+        return float(model.cosmology.growth_rate(model.z_pivot) / self.tracer_bias)
 
     def bias_at(self, z: Array, model: "FluxPower") -> Array:
         """b(z)."""
@@ -60,10 +60,6 @@ class TracerClustering(Term):
         if self.tracer_beta is None:
             return rate
         return self.tracer_bias * self.tracer_beta * rate / model.cosmology.growth_rate(model.z_pivot)
-
-    def beta_at(self, z: Array, model: "FluxPower") -> Array:
-        """β(z)."""
-        return self.velocity_bias_at(z, model) / self.bias_at(z, model)
 
     def redshift_errors(self, k_par: Array) -> Array:
         """The complex factor on the cross-power, for k∥ in s/km.
