@@ -21,7 +21,7 @@ def main(argv: list[str] | None = None) -> int:
         default=",".join(null_tests.TESTS),
         help="which to run, separated by commas; default: %(default)s",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the shuffle; default: 0")
+    parser.add_argument("--seed", type=int, default=0, help="of the shuffles; default: 0")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
@@ -41,16 +41,16 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _table(results: Mapping[str, Sequence[NullResult]]) -> str:
-    lines = [f"{'test':<10}{'statistic':<11}{'chi2':>10}{'dof':>7}{'probability':>13}"]
+    lines = [f"{'test':<17}{'statistic':<18}{'chi2':>10}{'dof':>7}{'probability':>13}"]
     for test, outcomes in results.items():
         for result in outcomes:
-            line = f"{test:<10}{result.statistic:<11}"
+            line = f"{test:<17}{result.statistic:<18}"
             line += f"{result.chi2:10.1f}{result.dof:7d}{result.probability:13.3g}"
             if math.isfinite(result.value):
                 line += f"  {result.value:+.3f} +- {result.error:.3f} of the signal"
             lines.append(line)
         if not outcomes:
-            lines.append(f"{test:<10}no band can be tested")
+            lines.append(f"{test:<17}no band can be tested")
     return "\n".join(lines)
 
 

@@ -1,6 +1,6 @@
 """The covariance on an uneven sky, against exact traces over sight lines that are each one number."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import patchy_mocks as mocks
@@ -49,7 +49,8 @@ def sums_of(sky):
 class OneMode:
     """Sight lines whose weights assume a P1D that is 20% too low."""
 
-    def __init__(self, layout):
+    def __init__(self, layout, has_p1d=None):
+        self.has_p1d = np.ones(len(layout.noise), bool) if has_p1d is None else has_p1d
         self.layout, self.px = layout, cross_power(mocks.MODEL, 2.4, THETA, [1e-3])[:, 0]
         vectors = unit_vectors(*layout.position.T)
         self.separation, self.regions = (
@@ -62,7 +63,9 @@ class OneMode:
         same_plate = (layout.plates[:, None, :, None] == layout.plates[None, :, None, :]).any(axis=(2, 3))
         identity = np.eye(len(vectors), dtype=bool)
         self.kept, row = ~same_plate & ~identity, np.searchsorted(EDGES, self.separation, side="right")
-        self.marks = np.array([identity] + [self.kept & (row == t) for t in range(1, len(EDGES))], np.float32)
+        self.marks = np.array(
+            [identity & self.has_p1d] + [self.kept & (row == t) for t in range(1, len(EDGES))], np.float32
+        )
 
     def fisher(self, marks):
         return marks @ self.weight @ self.weight / 2
@@ -79,7 +82,9 @@ class OneMode:
         chosen = np.broadcast_to(chosen, self.weight.shape)
         marks, weight = self.marks * np.outer(chosen, chosen), self.weight[chosen]
         position, plates = self.layout.position[chosen], self.layout.plates[chosen]
-        sky = statistics(position, np.c_[weight, weight], plates, region=self.regions[chosen])
+        sky = statistics(
+            position, np.c_[weight, weight], plates, region=self.regions[chosen], has_p1d=self.has_p1d[chosen]
+        )
         n_pairs = np.r_[len(weight), marks[1:].sum(axis=(1, 2)) / 2]
         typical = weight @ weight / weight.sum()
         modes = RadialModes(
@@ -104,6 +109,15 @@ def test_chi2_and_amplitudes_match_the_exact_traces(name):
         weights = np.linalg.solve(found[rows, rows], signal[rows])
         variance = weights @ exact[rows, rows] @ weights / (weights @ signal[rows])
         assert np.sqrt(variance) == pytest.approx(1, abs=0.05)
+
+
+def test_forests_that_enter_neither_p1d_nor_pairs_with_each_other():
+    has_p1d = np.arange(len(EVEN.noise)) % 3 > 0
+    mode = OneMode(replace(EVEN, plates=np.where(has_p1d, 1 + np.arange(len(has_p1d)), 0)[:, None]), has_p1d)
+    sky, modes = mode.analytic()
+    exact, found = mode.exact_relative(mode.marks, mode.marks), sky.relative_covariance(modes)[0]
+    assert eigh(exact, found)[0].mean() == pytest.approx(1, abs=0.04)
+    np.testing.assert_allclose(found[0, :4], exact[0, :4], rtol=0.08)
 
 
 def test_interleaved_halves_share_their_cosmic_variance():

@@ -34,13 +34,11 @@ from lyapx.maths.uncertainty.tracer_gaussian import (
     fit_power,
     tracer_roots,
 )
+from lyapx.maths.uncertainty.tracer_sky import TracerBlocks
 from lyapx.maths.units import Array
 
 KINDS = ("fisher", "gaussian", "jackknife", "bootstrap")
 MIN_REGIONS = 8
-# The least variance of any combination of the tracers' rows once the forests' are known, in units of the shot
-# noise. It binds if the mean δ is removed and the θ bins hold nearly all pairs, whose sum is then zero.
-MIN_TRACER_VARIANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,12 +121,11 @@ def jackknife_error(measurement: Measurement, model: FluxPower) -> Array:
 
 
 def joint_covariance(
-    measurement: Measurement, kind: str, model: FluxPower, *, whole: Measurement | None = None
+    measurement: Measurement, kind: str, model: FluxPower, *, power: FittedPower | None = None
 ) -> JointCovariance:
     """The covariance of P1D, the forests' Px and the tracers' Px, of one of KINDS.
 
-    `model` gives the shapes of the power. Their sizes are fitted to the data, or to the `whole` of which
-    this measurement is a part.
+    `model` gives the shapes of the power. Their sizes are fitted to the data, unless `power` is given.
     """
     tracers = measurement.tracers
     if tracers is None:
@@ -144,7 +141,7 @@ def joint_covariance(
         forests = estimator_covariance(measurement, kind, model)
         relative = np.tile(np.eye(len(scale)), (n_bands, 1, 1))
     else:
-        power = fit_power(whole or measurement, model)
+        power = power or fit_power(measurement, model)
         forests = estimator_covariance(measurement, kind, model, amplitudes=power.amplitudes)
         relative, expected = _joint_gaussian(measurement, model, power, by_region=kind != "gaussian")
     if kind in ("jackknife", "bootstrap"):
@@ -252,7 +249,7 @@ def _joint_gaussian(
     forests, forests_expected = _gaussian(measurement, model, power.amplitudes, by_region=by_region)
     gaussian, has_data = TracerCovariance(measurement, model), _joint_information(measurement) > 0
     blocks = gaussian(power)
-    total = _joined(forests, *blocks, has_data=has_data)
+    total = blocks.joined(forests, has_data)
     n_regions = len(measurement.region_gradient)
     if not by_region or n_regions < 2:
         return total, total
@@ -260,18 +257,10 @@ def _joint_gaussian(
     if gaussian.tracers.mean_share.any():
         blocks = gaussian(power, before_mean_removal=True)
     within = gaussian(power, n_regions=n_regions, before_mean_removal=True)
-    mixed, tracers = (_expected_by_jackknife(*each, n_regions) for each in zip(blocks, within, strict=True))
-    return total, _joined(positive_definite(forests_expected), mixed, tracers, has_data=has_data)
-
-
-def _joined(forests: Array, mixed: Array, tracers: Array, *, has_data: Array) -> Array:
-    """A positive-definite X from its blocks, which leaves that of the forests as it is."""
-    n_rows = forests.shape[1]
-    mixed = np.where(has_data.T[:, :n_rows, None] & has_data.T[:, None, n_rows:], mixed, 0.0)
-    explained = mixed.mT @ np.linalg.solve(forests, mixed)
-    rest = restricted(tracers, has_data[n_rows:]) - explained
-    tracers = explained + positive_definite(rest, floor=MIN_TRACER_VARIANCE)
-    return np.block([[forests, mixed], [mixed.mT, tracers]])
+    expected = TracerBlocks(
+        *(_expected_by_jackknife(*each, n_regions) for each in zip(blocks, within, strict=True))
+    )
+    return total, expected.joined(positive_definite(forests_expected), has_data)
 
 
 def _with_forests_block(joint: Array, forests: Array) -> Array:

@@ -27,6 +27,7 @@ from lyapx.maths.uncertainty.sky_statistics import RING_AREAS, RING_EDGES, SkySt
 from lyapx.maths.units import Array
 
 FITTING_ITERATIONS = 50
+RATIO_DAMPING = 0.2
 MIN_VARIANCE_RATIO = 1e-3  # forests cannot have negative power
 
 
@@ -254,6 +255,9 @@ class SkySums:
             of_other_kind = (factors * root_pairs)[::-1]
             found = np.einsum("rts,nzsr->nztr", _uniform_coupling(correlations), of_other_kind)
             factors = np.sqrt(factors * target * reciprocal(found))
+            # The sums fix little more than the product of the two. Their ratio would drift with the noise.
+            ratio = np.where(factors.all(axis=0), factors[0] * reciprocal(factors[1]), 1.0)
+            factors *= np.array([ratio**-RATIO_DAMPING, ratio**RATIO_DAMPING])
         return factors[0], factors[1]
 
     def triangles(self, left: Array, px: Array, right: Array) -> Array:

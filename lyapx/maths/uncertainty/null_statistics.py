@@ -8,16 +8,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, null_space, solve_triangular
+from scipy.linalg import block_diag, cholesky, null_space, solve_triangular
 from scipy.special import chdtrc
 
-from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, Bands
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.linalg import scaled_eigh
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.tracer_measurement import N_PARTS, TracerMeasurement
 from lyapx.maths.uncertainty.blocks import fisher_roots, positive_definite
-from lyapx.maths.uncertainty.covariance import estimator_covariance
+from lyapx.maths.uncertainty.covariance import estimator_covariance, joint_covariance
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance
+from lyapx.maths.uncertainty.tracer_gaussian import TracerCovariance, fit_power
+from lyapx.maths.uncertainty.tracer_sky import MIN_TRACER_VARIANCE
 from lyapx.maths.units import Array
 
 # Directions in which a row has less than this fraction of its typical information are not tested.
@@ -29,6 +32,8 @@ MIN_VARIANCE = 0.01
 @dataclass(frozen=True)
 class NullResult:
     """χ² of one statistic: "P1D", "Px", or "amplitude", the part of Px that has the model's shape.
+
+    For the tracer × forest spectrum the last two are "tracer Px" and "tracer amplitude".
 
     Attributes:
         value, error: For an amplitude, as fractions of the measured power. Otherwise NaN.
@@ -48,7 +53,7 @@ class NullResult:
 
 @dataclass(frozen=True, eq=False)
 class _Whitened:
-    """One set of forests, in n rows of P bands.
+    """One set of forests, in n rows of P bands. With tracers, a θ bin counts as one row of 2P bands.
 
     Attributes:
         roots: L, (n, P, P).
@@ -63,12 +68,12 @@ class _Whitened:
     signal: Array
 
     @classmethod
-    def of(cls, bands: Bands, fisher: Array, n_bands: Array, *, residual: Array, power: Array) -> "_Whitened":
-        """From the rows' Fisher matrices and numbers of k∥ bands, a gradient, and a power in km/s."""
+    def of(cls, fisher: Array, ignored: Array, *, residual: Array, power: Array) -> "_Whitened":
+        """From the Fisher matrices, a mask (n, P) of bands not to test, a gradient, and a power in km/s."""
         roots, inverse_roots = fisher_roots(fisher)
         return cls(
             roots=roots,
-            tested=[_tested(bands, fisher[row], roots[row], n_bands[row]) for row in range(len(fisher))],
+            tested=[_tested(fisher[row], roots[row], ignored[row]) for row in range(len(fisher))],
             residual=np.einsum("tab,tb->ta", inverse_roots, residual),
             signal=np.einsum("tab,ta->tb", roots, power),
         )
@@ -94,7 +99,7 @@ def split_test(
     for half, gaussian in zip(halves, gaussians, strict=True):
         power = gaussian.bands(amplitudes)
         residual = half.gradient - np.einsum("tab,tb->ta", half.fisher, power)
-        sets.append(_Whitened.of(half.bands, half.fisher, half.n_bands, residual=residual, power=power))
+        sets.append(_Whitened.of(half.fisher, _last_bands(half), residual=residual, power=power))
     rows = range(len(whole.gradient))
     return [
         *_results(sets, relative, rows=[P1D_ROW], name="P1D"),
@@ -112,13 +117,85 @@ def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: Fl
     if kind == "fisher":
         relative = np.broadcast_to(np.eye(len(rows)), relative.shape)
     whitened = _Whitened.of(
-        shuffled.bands,
         shuffled.fisher,
-        shuffled.n_bands,
+        _last_bands(shuffled),
         residual=shuffled.gradient - shuffled.fisher @ mean,
         power=gaussian.bands(gaussian.amplitudes(whole.gradient)),
     )
     return _results([whitened], relative, rows=rows[PAIR_ROWS], name="Px", amplitude_name="amplitude")
+
+
+def tracer_split_test(
+    whole: Measurement, halves: Sequence[Measurement], kind: str, model: FluxPower, *, interleaved: bool
+) -> list[NullResult]:
+    """The same as `split_test` for the tracers' Px. Each half of the forests is paired with all tracers."""
+    power, of_tracers = fit_power(whole, model), slice(len(whole.gradient), None)
+    gaussians = [TracerCovariance(half, model) for half in halves]
+    scale = gaussians[0].tracers.weight_scale
+    first, second = (
+        joint_covariance(half, kind, model, power=power).relative[:, of_tracers, of_tracers] / scale
+        for half in halves
+    )
+    shared = np.zeros_like(first)
+    if interleaved and kind != "fisher":
+        shared = gaussians[0].shared_with(gaussians[1], power)
+    first, second, shared = _parts_apart(first), _parts_apart(second), _parts_apart(shared)
+    relative = positive_definite(np.block([[first, shared], [shared.mT, second]]), floor=MIN_TRACER_VARIANCE)
+
+    sets = []
+    for gaussian in gaussians:
+        expected = gaussian.bands(power)
+        ignored = np.tile(_last_bands(gaussian.tracers), N_PARTS)
+        sets.append(_whitened_tracers(gaussian.tracers, ignored, expected=expected, power=expected))
+    return _tracer_results(sets, relative)
+
+
+def shuffled_tracers_test(
+    whole: Measurement, shuffled: Measurement, kind: str, model: FluxPower
+) -> list[NullResult]:
+    """Whether the tracers' Px vanishes when the tracers of `whole` are given each other's redshifts.
+
+    They keep their density as projected on the sky, which still traces the field at k∥ = 0. That band is
+    therefore left out. On a small patch they also leave a mean, which is subtracted.
+    """
+    power, gaussian = fit_power(whole, model), TracerCovariance(shuffled, model)
+    tracers = gaussian.tracers
+    mean, relative = gaussian.shuffled(power)
+    if kind == "fisher":
+        relative = np.broadcast_to(np.eye(relative.shape[1]), relative.shape)
+    relative = positive_definite(_parts_apart(relative), floor=MIN_TRACER_VARIANCE)
+    ignored = _last_bands(tracers) | np.tile(tracers.bands.k_par == 0, len(tracers.bands.z))
+    whitened = _whitened_tracers(
+        tracers, np.tile(ignored, N_PARTS), expected=mean, power=gaussian.bands(power)
+    )
+    return _tracer_results([whitened], relative)
+
+
+def _whitened_tracers(
+    tracers: TracerMeasurement, ignored: Array, *, expected: Array, power: Array
+) -> _Whitened:
+    """With the weights in units of their `weight_scale`."""
+    fisher, gradient = tracers.fisher / tracers.weight_scale, tracers.gradient / tracers.weight_scale
+    return _Whitened.of(
+        fisher, ignored, residual=gradient - np.einsum("tab,tb->ta", fisher, expected), power=power
+    )
+
+
+def _tracer_results(sets: Sequence[_Whitened], relative: Array) -> list[NullResult]:
+    rows = range(len(sets[0].roots))
+    return _results(sets, relative, rows=rows, name="tracer Px", amplitude_name="tracer amplitude")
+
+
+def _parts_apart(relative: Array) -> Array:
+    """(P, 2B, 2B) X of the tracers' rows, reordered: all the real parts, then all the imaginary ones."""
+    order = np.arange(relative.shape[1]).reshape(-1, N_PARTS).T.ravel()
+    return relative[:, order][:, :, order]
+
+
+def _last_bands(measurement: Measurement | TracerMeasurement) -> Array:
+    """(rows, P) each row's last band in k∥. It also absorbs the power beyond it, as the weights decide."""
+    bands = measurement.bands
+    return np.array([bands.first(n_k) & ~bands.first(n_k - 1) for n_k in measurement.n_bands])
 
 
 def _results(
@@ -126,7 +203,8 @@ def _results(
 ) -> list[NullResult]:
     """χ² of some rows, and of the signal's amplitude in them: for one set, or for the difference of two.
 
-    `relative` is X of all rows of the first set, then all of the second.
+    `relative` is X of all rows of the first set, then all of the second. For tracers, a set has all its real
+    parts, then all its imaginary ones.
     """
     if len(sets) == 1:
         contrasts = {row: sets[0].tested[row] for row in rows}
@@ -140,7 +218,7 @@ def _results(
     if not contrasts:
         return []
 
-    factor = np.linalg.cholesky(_covariance(contrasts, relative, n_sets=len(sets)))
+    factor = cholesky(_covariance(contrasts, relative).T, lower=True, overwrite_a=True)
 
     def normalised(values: Array) -> Array:
         stacked = np.concatenate([values[row] @ columns for row, columns in contrasts.items()])
@@ -157,14 +235,10 @@ def _results(
     return results
 
 
-def _tested(bands: Bands, fisher: Array, root: Array, n_k: int) -> Array:
-    """(P, m) orthonormal directions of a row's whitened gradient that its last k∥ band does not affect.
-
-    That band also absorbs the power beyond it, by an amount that depends on the weights.
-    """
+def _tested(fisher: Array, root: Array, ignored: Array) -> Array:
+    """(P, m) orthonormal directions of a row's whitened gradient that the `ignored` bands do not affect."""
     _, values, vectors = scaled_eigh(fisher)
-    is_last = bands.first(n_k) & ~bands.first(n_k - 1)
-    return _unaffected(vectors[:, values > WEAKEST], responses=root.T[:, is_last])
+    return _unaffected(vectors[:, values > WEAKEST], responses=root.T[:, ignored])
 
 
 def _contrasts(first: _Whitened, second: _Whitened, row: int) -> Array:
@@ -180,15 +254,21 @@ def _unaffected(directions: Array, *, responses: Array) -> Array:
     return directions @ null_space(overlap, rcond=1e-7) if overlap.any() else directions
 
 
-def _covariance(contrasts: dict[int, Array], relative: Array, *, n_sets: int) -> Array:
-    """The covariance of the contrasts (n_sets P, m) of each row, one row after another."""
-    n_bands, n_rows = len(relative), relative.shape[1] // n_sets
-    relative = relative.reshape(n_bands, n_sets, n_rows, n_sets, n_rows)
-    all_contrasts = np.hstack(list(contrasts.values())).reshape(n_sets, n_bands, -1)
+def _covariance(contrasts: dict[int, Array], relative: Array) -> Array:
+    """The covariance of the contrasts of each row, one row after another.
+
+    A contrast spans several blocks of P bands: one for each set of forests, and for tracers each part.
+    """
+    all_contrasts = np.hstack(list(contrasts.values()))
+    n_bands, size = len(relative), all_contrasts.shape[1]
+    n_blocks = len(all_contrasts) // n_bands
+    n_rows = relative.shape[1] // n_blocks
+    relative = relative.reshape(n_bands, n_blocks, n_rows, n_blocks, n_rows)
+    all_contrasts = all_contrasts.reshape(n_blocks, n_bands, size)
     row_of_contrast = np.concatenate([np.full(columns.shape[1], row) for row, columns in contrasts.items()])
-    covariance = []
+    covariance = np.empty((size, size))
     for row, columns in contrasts.items():
-        # a is the band, h and g the sets, and n the contrast.
+        # a is the band, h and g the blocks, and n the contrast.
         with_all = np.einsum("ahgn,gan->han", relative[:, :, row][..., row_of_contrast], all_contrasts)
-        covariance.append(columns.T @ with_all.reshape(len(columns), -1))
-    return np.vstack(covariance)
+        covariance[row_of_contrast == row] = columns.T @ with_all.reshape(len(columns), size)
+    return covariance

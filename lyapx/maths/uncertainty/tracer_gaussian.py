@@ -26,7 +26,7 @@ from lyapx.maths.uncertainty.gaussian import (
 )
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
 from lyapx.maths.uncertainty.radial_modes import Rings
-from lyapx.maths.uncertainty.tracer_sky import TracerModes, TracerSky
+from lyapx.maths.uncertainty.tracer_sky import TracerBlocks, TracerModes, TracerSky
 from lyapx.maths.units import Array
 
 # Widths of the priors about the model, which matter only if the tracers are hardly detected.
@@ -84,11 +84,8 @@ class TracerCovariance:
 
     def __call__(
         self, power: FittedPower, *, n_regions: int = 1, before_mean_removal: bool = False
-    ) -> tuple[Array, Array]:
-        """X of the forests' rows with the tracers' (P, T, 2B), and of the tracers' alone (P, 2B, 2B).
-
-        With `n_regions`, it is the part that does not cross their borders.
-        """
+    ) -> TracerBlocks:
+        """The tracers' blocks of X, or with `n_regions` the part that does not cross their borders."""
         measurement, sky = self._measurement, self.forests.sky
         assert isinstance(sky, MeasuredSky)
         information = by_row(diagonals(self.tracers.fisher))[REAL::N_PARTS] / self.tracers.weight_scale
@@ -120,11 +117,11 @@ class TracerCovariance:
             auto_px=np.zeros_like(true.auto_px),
         )
         no_p1d = np.zeros((len(mean), len(self.tracers.n_pairs)))
-        _, relative = self._sky.relative_covariance(modes, root_fisher_ratio=no_p1d, p1d_share=no_p1d[:, :1])
+        blocks = self._sky.relative_covariance(modes, root_fisher_ratio=no_p1d, p1d_share=no_p1d[:, :1])
         bands = np.zeros(self.tracers.gradient.shape)
         if not self.tracers.mean_share.any():
             bands[:] = np.r_[mean * np.cos(true.phase), mean * np.sin(true.phase)]
-        return bands, relative
+        return bands, blocks.tracers
 
     def bands(self, power: FittedPower) -> Array:
         """(B, 2P) the expected bands in km/s."""

@@ -9,11 +9,12 @@ The bands of θ bin t are in two rows: 2t for the real part, and 2t + 1 for the 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lyapx.maths.linalg import reciprocal
-from lyapx.maths.uncertainty.blocks import outer, positive_definite
+from lyapx.maths.uncertainty.blocks import matrix_power, outer, positive_definite, restricted
 from lyapx.maths.uncertainty.measured_sky import SkySums, variance_at_depth
 from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
 from lyapx.maths.uncertainty.tracer_statistics import TracerStatistics
@@ -21,6 +22,11 @@ from lyapx.maths.units import Array
 
 # The tracers' actual redshift distribution may take away at most this fraction of its expected power.
 MAX_PROFILE_DEFICIT = 0.5
+# The least variance of any combination of the tracers' rows. It binds if the mean δ is removed and the θ bins
+# hold nearly all pairs, whose sum is then zero.
+MIN_TRACER_VARIANCE = 0.25
+# The blocks of X are good to about this fraction, so that much of what cancels between them is kept.
+BLOCK_ACCURACY = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,49 @@ class TracerModes:
     cross_px: Array
     phase: Array
     auto_px: Array
+
+
+class TracerBlocks(NamedTuple):
+    """The parts of X that involve the tracers.
+
+    Attributes:
+        with_forests: (P, T, 2B) of the forests' rows with the tracers'.
+        tracers: (P, 2B, 2B).
+        shot_noise: (P, 2B, 2B) the terms of `tracers` in which two pairs share their tracer.
+    """
+
+    with_forests: Array
+    tracers: Array
+    shot_noise: Array
+
+    def joined(self, forests: Array, has_data: Array) -> Array:
+        """(P, T + 2B, T + 2B) all of X, for the forests' own (P, T, T) and a mask (T + 2B, P).
+
+        In a dense field the forests' own pairs explain most of the tracers' variance. What they leave is a
+        small difference of approximate terms, but it is at least the shot noise, which no forest sees.
+        """
+        of_forests, of_tracers = has_data[: forests.shape[1]], has_data[forests.shape[1] :]
+        mixed = np.where(of_forests.T[:, :, None] & of_tracers.T[:, None, :], self.with_forests, 0.0)
+        explained = mixed.mT @ np.linalg.solve(forests, mixed)
+        left = restricted(self.tracers, of_tracers) - explained
+        root = matrix_power(restricted(self.shot_noise, of_tracers), 0.5, floor=MIN_TRACER_VARIANCE)
+        inverse_root = np.linalg.inv(root)
+        left = root @ positive_definite(inverse_root @ left @ inverse_root, floor=1) @ root
+        return np.block([[forests, mixed], [mixed.mT, (1 + BLOCK_ACCURACY) * explained + left]])
+
+
+class _Terms(NamedTuple):
+    """Terms of Eq. (C11), each (P, bins, bins).
+
+    Attributes:
+        shot_noise: The two pairs share their tracer.
+        direct: Their forests are correlated with each other, and so are their tracers.
+        exchanged: Each forest is correlated with the other pair's tracer. These have the sign ±.
+    """
+
+    shot_noise: Array
+    direct: Array
+    exchanged: Array
 
 
 class TracerSky:
@@ -75,8 +124,8 @@ class TracerSky:
         p1d_share: Array,
         same_region: Array | None = None,
         before_mean_removal: bool = False,
-    ) -> tuple[Array, Array]:
-        """X of the forests' rows with the tracers' (P, B + 1, 2B), and of the tracers' alone (P, 2B, 2B).
+    ) -> TracerBlocks:
+        """Eqs. (C11) to (C14).
 
         Args:
             root_fisher_ratio: (P, B) √(F_t / F_P1D) for the real part of each bin.
@@ -87,17 +136,14 @@ class TracerSky:
         """
         same_region = np.ones_like(modes.cross_px) if same_region is None else same_region
         removes_mean = self._removes_mean and not before_mean_removal
-        direct, exchanged = self._with_shared_forest(modes)
-        between = self._with_distinct_forests(modes, self, modes, same_region)
-        tracers = self._by_part(
-            direct + _symmetrised(between[0]),
-            exchanged + _symmetrised(between[1]),
-            modes.phase,
-            other=self,
-            removes_mean=removes_mean,
-        )
+        one_forest = self._with_shared_forest(modes)
+        two_forests = self._with_distinct_forests(modes, self, modes, same_region)
+        terms = _Terms(*(_symmetrised(a + b) for a, b in zip(one_forest, two_forests, strict=True)))
         variance_of_sum = modes.forests.variance_ratio + self._correlated_forests(modes, modes, same_region)
-        tracers += self._from_profile(modes, variance_of_sum, other=self, removes_mean=removes_mean)
+        shot_noise, clustering = self._by_part(
+            terms, modes, variance_of_sum, other=self, removes_mean=removes_mean
+        )
+        tracers = shot_noise + clustering
 
         with_p1d = self._with_p1d(modes, same_region, root_fisher_ratio) * p1d_share
         with_pairs = self._with_forest_pairs(modes, same_region)[:, : self._n_bins]
@@ -107,28 +153,31 @@ class TracerSky:
         # Eq. (C12) is for the part that is in phase with the signal.
         parts = np.stack([np.cos(modes.phase), np.sin(modes.phase)], axis=1)
         mixed = mixed[:, :, : self._n_bins, None] * parts[:, None, None, :]
-        return mixed.reshape(len(mixed), self._n_bins + 1, -1), tracers
+        return TracerBlocks(
+            with_forests=mixed.reshape(len(mixed), self._n_bins + 1, -1),
+            tracers=tracers,
+            shot_noise=shot_noise,
+        )
 
     def shared(self, ours: TracerModes, other: "TracerSky", theirs: TracerModes) -> Array:
         """(P, 2B, 2B) X between two sets of forests on one sky, which are paired with the same tracers."""
         everywhere = np.ones_like(ours.cross_px)
-        direct, exchanged = self._with_distinct_forests(ours, other, theirs, everywhere)
-        shared = self._by_part(direct, exchanged, ours.phase, other=other, removes_mean=self._removes_mean)
+        removes_mean = self._removes_mean or other._removes_mean
+        terms = self._with_distinct_forests(ours, other, theirs, everywhere)
         variance_of_sum = self._correlated_forests(ours, theirs, everywhere)
-        return shared + self._from_profile(
-            ours, variance_of_sum, other=other, removes_mean=self._removes_mean
+        shot_noise, clustering = self._by_part(
+            terms, ours, variance_of_sum, other=other, removes_mean=removes_mean
         )
+        return shot_noise + clustering
 
-    # Eq. (C11). Each term is (P, bins, bins). The "direct" ones correlate forest with forest and tracer with
-    # tracer, and add to both parts. The "exchanged" ones correlate each forest with the other pair's tracer.
+    # Eq. (C11).
 
-    def _with_shared_forest(self, modes: TracerModes) -> tuple[Array, Array]:
-        """The direct and the exchanged terms in which the two pairs have one forest."""
+    def _with_shared_forest(self, modes: TracerModes) -> _Terms:
+        """The terms in which the two pairs have one forest."""
         variance = variance_at_depth(modes.forests, self._depth)
         same_pair = (variance * self._shot_noise)[:, None] * np.eye(variance.shape[1])
         factors = self._factors["two_tracers"]
         two_tracers = self._sums.triangles(factors, self._density * modes.auto_px, factors)
-        direct = same_pair + np.sqrt(outer(variance, variance)) * two_tracers
 
         statistics = self._statistics
         spokes = _symmetrised(statistics.spokes) * reciprocal(
@@ -136,37 +185,54 @@ class TracerSky:
         )
         along_pair = self._along_pair(modes.cross_px)
         exchanged = outer(modes.forests.typical_weight * self._density * along_pair, along_pair)
-        return direct, exchanged * (self._to_bins @ spokes @ self._to_bins.mT)[self._z_index]
+        return _Terms(
+            shot_noise=same_pair,
+            direct=np.sqrt(outer(variance, variance)) * two_tracers,
+            exchanged=exchanged * (self._to_bins @ spokes @ self._to_bins.mT)[self._z_index],
+        )
 
     def _with_distinct_forests(
         self, ours: TracerModes, other: "TracerSky", theirs: TracerModes, same_region: Array
-    ) -> tuple[Array, Array]:
-        """The direct and the exchanged terms in which they have two, the second one from the `other` sky."""
+    ) -> _Terms:
+        """The terms in which they have two, the second one from the `other` sky."""
         sums, left, right = self._sums, self._factors, other._factors
         total = np.sqrt(self._total_weight(ours) * other._total_weight(theirs))
         forest_power = total * ours.forests.px * same_region
-        direct = sums.triangles(left["two_forests"], self._shot_noise * forest_power, right["two_forests"])
-        direct += sums.quadrangles(
+        shot_noise = sums.triangles(
+            left["two_forests"], self._shot_noise * forest_power, right["two_forests"]
+        )
+        direct = sums.quadrangles(
             left["aligned"], forest_power, right["aligned"], self._density * ours.auto_px
         )
         cross_power = np.sqrt(total * self._density) * ours.cross_px
         exchanged = sums.quadrangles(left["crossed"], cross_power, right["crossed"], cross_power)
         # Here the two forests are about as far apart as the ends of a pair.
         within = np.sqrt(same_region @ self._rings.bin_mean)
-        return direct, exchanged * outer(within, within)
+        return _Terms(shot_noise=shot_noise, direct=direct, exchanged=exchanged * outer(within, within))
 
     def _by_part(
-        self, direct: Array, exchanged: Array, phase: Array, *, other: "TracerSky", removes_mean: bool
-    ) -> Array:
-        """(P, 2B, 2B) for the real and imaginary parts. The exchanged terms turn with twice the phase."""
+        self,
+        terms: _Terms,
+        modes: TracerModes,
+        variance_of_sum: Array,
+        *,
+        other: "TracerSky",
+        removes_mean: bool,
+    ) -> tuple[Array, Array]:
+        """Each (P, 2B, 2B), for real and imaginary parts: what the shot noise gives, and all the rest."""
         if removes_mean:
-            direct, exchanged = (self._without_mean(terms, other) for terms in (direct, exchanged))
-        measured = slice(self._n_bins)
-        cos, sin = np.cos(2 * phase), np.sin(2 * phase)
+            terms = _Terms(*(self._without_mean(each, other) for each in terms))
+        shot_noise, direct, exchanged = (each[:, : self._n_bins, : self._n_bins] for each in terms)
+        # The exchanged terms turn with twice the phase.
+        cos, sin = np.cos(2 * modes.phase), np.sin(2 * modes.phase)
         turned = np.array([[cos, sin], [sin, -cos]]).transpose(2, 0, 1)
         unturned = np.broadcast_to(np.eye(2), turned.shape)
-        return _interleaved(direct[:, measured, measured], unturned) + _interleaved(
-            exchanged[:, measured, measured], turned
+        profile, shot_share = self._from_profile(
+            modes, variance_of_sum, other=other, removes_mean=removes_mean
+        )
+        return (
+            _interleaved(shot_noise, unturned) + shot_share * profile,
+            _interleaved(direct, unturned) + _interleaved(exchanged, turned) + (1 - shot_share) * profile,
         )
 
     # Eq. (C12).
@@ -217,8 +283,8 @@ class TracerSky:
 
     def _from_profile(
         self, modes: TracerModes, variance_of_sum: Array, *, other: "TracerSky", removes_mean: bool
-    ) -> Array:
-        """(P, 2B, 2B) what the tracers' redshift distribution adds, beyond its share of the other terms."""
+    ) -> tuple[Array, Array]:
+        """(P, 2B, 2B) what the tracers' redshift distribution adds, and (P, 1, 1) r / Π₀."""
         neighbours = self._sums.on_rings(self._statistics.tracer_neighbours) * self._rings.areas
         clustering = self._density * np.sum(modes.auto_px * neighbours, axis=1, keepdims=True)
         expected = (self._shot_noise + clustering.clip(min=0))[:, :, None]
@@ -229,7 +295,9 @@ class TracerSky:
         if not removes_mean:
             shares = [sky._statistics.bin_shares[: self._n_bins] for sky in (self, other)]
             coverage = coverage + np.sqrt(np.outer(*shares))
-        return _interleaved(variance_of_sum[:, :, None] * coverage, excess)
+        return _interleaved(variance_of_sum[:, :, None] * coverage, excess), self._shot_noise[
+            :, :, None
+        ] / expected
 
     def _correlated_forests(self, ours: TracerModes, theirs: TracerModes, same_region: Array) -> Array:
         """(P, 1) what the forests' correlations add to the variance of their sum: N ∫ d²r d(r) Px(r)."""
@@ -243,6 +311,8 @@ class TracerSky:
     def _mean_removal(self) -> Array:
         """(bins, bins + 1) 1 − √σ √σᵗ, where the last column is for all pairs beyond the bins."""
         shares = self._statistics.bin_shares
+        if not self._removes_mean:
+            return np.eye(len(shares), len(shares) + 1)
         root_shares = np.sqrt(np.r_[shares, max(1 - shares.sum(), 0)])
         return (np.eye(len(root_shares)) - np.outer(root_shares, root_shares))[:-1]
 
