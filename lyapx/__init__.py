@@ -7,9 +7,20 @@ from lyapx.errors import LyapxError
 from lyapx.version import __version__
 
 if TYPE_CHECKING:
-    from lyapx.api import Fit, Forest, Spectrum, fit, flux_model, measure, open
+    from lyapx.api import Fit, Forest, Spectrum, Tracers, fit, flux_model, measure, open
 
-__all__ = ["Fit", "Forest", "LyapxError", "Spectrum", "__version__", "fit", "flux_model", "measure", "open"]
+__all__ = [
+    "Fit",
+    "Forest",
+    "LyapxError",
+    "Spectrum",
+    "Tracers",
+    "__version__",
+    "fit",
+    "flux_model",
+    "measure",
+    "open",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,39 +10,46 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
 from lyapx.files.fit import read_fit
 from lyapx.files.hdf5 import open_file
-from lyapx.files.models import default_flux_power
+from lyapx.files.models import default_flux_power, load_theory, preset_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.fitting.fit import fit
 from lyapx.maths.fitting.result import Fit, fitted_model
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.band_grid import checked_nodes
+from lyapx.maths.inference.joint import JointSpectrum, px_of
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.preparation.user_forests import checked_forests
+from lyapx.maths.preparation.user_forests import checked_forests, checked_tracers
+from lyapx.maths.theory.base import P3D, Theory
+from lyapx.maths.theory.function import as_theory
 from lyapx.maths.theory.p1d import P1D, pd2013
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.tracers import Tracers
 from lyapx.runtime import loader
 from lyapx.runtime.first_release import warn_if_misread
 from lyapx.stages.convert import ConfiguredBands
 
-__all__ = ["Fit", "Forest", "Spectrum", "fit", "flux_model", "measure", "open"]
+__all__ = ["Fit", "Forest", "Spectrum", "Tracers", "fit", "flux_model", "measure", "open"]
 
 
 def open(
     path: str | Path,
     *,
+    spectra: str | None = None,
     covariance: str | None = None,
-    model: FluxPower | None = None,
+    model: P3D | None = None,
     keep_last: bool = False,
-) -> Spectrum | Fit:
+) -> Spectrum | JointSpectrum | Fit:
     """Open px.h5 or p3d.h5 as a Spectrum, or fit.h5 as a Fit. A run's config or folder gives its Px.
 
     A file or folder gives what it records. A config is refused unless its run is up to date with it.
 
     Args:
+        spectra: forest, tracers (× forest), or joint for both with one likelihood. The default shows the
+            forests' own spectrum, and lets `fit` add the tracers if there are any.
         covariance: fisher, gaussian, jackknife or bootstrap. Default: as the file or config records.
-        model: The fiducial P3D. Default: as recorded.
+        model: The theory that gives the fiducial P3D, and from which fits start. Default: as recorded.
         keep_last: Whether to keep the last k∥ band of each row, which also absorbs the power beyond it.
     """
     path = Path(path).expanduser()
@@ -52,14 +59,18 @@ def open(
         warn_if_misread(path)
         return read_fit(path)
     run = loader.current(load_config(path)) if kind == "config" else loader.as_recorded(path, kind=kind)
-    source = run.source(model)
-    px = Spectrum.of(replace(source, covariance=covariance or source.covariance), keep_last=keep_last)
+    source = run.source(_theory(run, model, runs_code=kind == "config"))
+    source = replace(source, covariance=covariance or source.covariance)
+    px = px_of(source, spectra or "forest", keep_last=keep_last)
+    if spectra is not None:
+        px = px.with_spectra(spectra)
     return ConfiguredBands(run.config, px).of_kind("p3d") if kind == "p3d" else px
 
 
 def measure(
     forests: Sequence[Forest],
     *,
+    tracers: Tracers | None = None,
     z: ArrayLike = PAPER_Z,
     k_par: ArrayLike = PAPER_K_PAR,
     theta: ArrayLike = PAPER_THETA,
@@ -68,12 +79,13 @@ def measure(
     limit_k_par: bool = True,
     regions: int | None = None,
     covariance: str = "gaussian",
-    model: FluxPower | None = None,
+    model: P3D | None = None,
     keep_last: bool = False,
 ) -> Spectrum:
     """Measure Px of a survey that fits in memory, on one process and with no files.
 
     Args:
+        tracers: A catalogue whose spectrum with the forests is measured too, as the result's `tracers`.
         z, k_par: Nodes; k∥ in s/km.
         theta: Bin edges in radians, from 0.
         p1d: The fiducial P1D(z, k∥) in km/s, which weights the pixels.
@@ -93,31 +105,42 @@ def measure(
         raise LyapxError(f"theta holds bin edges, starting at 0; got {edges}")
     forests = checked_forests(forests)
     check_nyquist("k_par", bands.k_par, forests)
+    typical = default_flux_power()
     measurement = driver.measure(
         forests,
         bands,
         edges,
         regions=regions,
-        signal=default_flux_power(),
+        signal=typical,
+        tracers=None if tracers is None else checked_tracers(tracers),
+        tracer_signal=lambda z, k_perp, k_par: typical.tracer_cross(z, k_perp, k_par).real,
         p1d=p1d,
         accuracy=PRESETS[preset],
         limit_k=limit_k_par,
     )
-    return Spectrum.of(
-        SpectrumSource(measurement, model or default_flux_power(), covariance), keep_last=keep_last
-    )
+    theory = as_theory(model or typical, fiducial=typical)
+    return Spectrum.of(SpectrumSource(measurement, theory, covariance), keep_last=keep_last)
 
 
-def flux_model(*, nonlinear: str | None = None, **parameters: float) -> FluxPower:
+def flux_model(*, preset: str | None = None, nonlinear: str | None = None, **parameters: float) -> FluxPower:
     """The built-in P3D(z, k⊥, k∥), with any of its parameters changed: `flux_model(bias=-0.12)`.
 
-    The rest are the defaults, with the non-linear form mcdonald2003. Given `**result.parameters` of a Fit,
-    they are those of `result.model`.
+    The rest are those of `preset`, as for model.preset, or else the defaults, with the non-linear form
+    mcdonald2003. Given `**result.parameters` of a Fit, they are those of `result.model`.
     """
-    model = fitted_model(parameters) or default_flux_power()
+    model = preset_flux_power(preset) if preset else fitted_model(parameters) or default_flux_power()
     if nonlinear not in (None, model.nonlinear):
         model = replace(model, nonlinear=str(nonlinear), coefficients={})
     return model.updated(**parameters)
+
+
+def _theory(run: loader.Run, model: P3D | None, *, runs_code: bool) -> Theory:
+    """The user's model, or else the run's. Only a config that the user names may run its model.theory."""
+    if isinstance(model, Theory):
+        return model
+    if model is not None:
+        return as_theory(model, fiducial=run.model())
+    return load_theory(run.config) if runs_code else run.model()
 
 
 def _kind_of(path: Path) -> str:

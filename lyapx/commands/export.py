@@ -7,6 +7,7 @@ from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.band_tables import UNIT_SYSTEMS
 from lyapx.files.config import load_config
 from lyapx.maths.inference.band_grid import AXES
+from lyapx.maths.inference.source import SPECTRA
 from lyapx.runtime.world import World
 from lyapx.tasks import export
 
@@ -15,6 +16,12 @@ def main(argv: list[str] | None = None) -> int:
     parser = config_parser(__doc__)
     parser.add_argument("--format", choices=export.FORMATS, default="fits", help="default: fits")
     parser.add_argument("--kind", choices=list(AXES), default="px", help="the bands of a table; default: px")
+    parser.add_argument(
+        "--spectra",
+        choices=list(SPECTRA),
+        default="forest",
+        help="forest × forest (the default), tracers × forest, or both with their joint covariance",
+    )
     parser.add_argument("--units", choices=UNIT_SYSTEMS, default="observed", help="default: observed")
     add_px_input(parser)
     parser.add_argument("-o", "--output", type=Path, help="the folder to fill; default: export/ beside px.h5")
@@ -23,7 +30,13 @@ def main(argv: list[str] | None = None) -> int:
     def action(world: World) -> None:
         config = load_config(args.config, args.set)
         paths = export.run(
-            config, args.format, kind=args.kind, units=args.units, px_path=args.input, folder=args.output
+            config,
+            args.format,
+            kind=args.kind,
+            spectra=args.spectra,
+            units=args.units,
+            px_path=args.input,
+            folder=args.output,
         )
         print(*paths, sep="\n")
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from lyapx.files.hdf5 import FORMAT_VERSION, Header, atomic
 from lyapx.maths.inference.band_grid import COMOVING_LABELS, COMOVING_UNITS, LABEL_UNITS, BandGrid
-from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.inference.labelled import LabelledLikelihood, joined
+from lyapx.maths.tracer_measurement import REAL
 from lyapx.maths.units import Array
 from lyapx.version import __version__
 
@@ -32,20 +33,23 @@ class BandTable:
     config: str
 
     @classmethod
-    def of(cls, spectrum: Spectrum, units: str, header: Header) -> "BandTable":
-        """The table in one of UNIT_SYSTEMS. Its column "model" is what the fiducial model predicts."""
-        grid, source, measured = spectrum.grid, spectrum.source, spectrum.measured
+    def of(cls, spectrum: LabelledLikelihood, units: str, header: Header) -> "BandTable":
+        """The table in one of UNIT_SYSTEMS. Its column "model" is what the source's model predicts."""
+        source, measured = spectrum.source, spectrum.measured.ravel()
         comoving = units == "comoving"
-        factor = grid.comoving_factor if comoving else np.ones(grid.shape)
-        unit = COMOVING_UNITS[grid.kind] if comoving else spectrum.units
-        columns = _coordinates(grid, comoving=comoving)
-        columns["power"] = spectrum.power * factor, unit
-        columns["error"] = spectrum.error * factor, unit
-        columns["model"] = spectrum.expected(source.model) * factor, unit
+        factor = joined(
+            [grid.comoving_factor if comoving else np.ones(grid.shape) for grid in spectrum.grids]
+        )
+        unit = COMOVING_UNITS[spectrum.kind] if comoving else spectrum.units
+        columns = _joined_coordinates(spectrum.grids, comoving=comoving)
+        columns["power"] = spectrum.power.ravel() * factor, unit
+        columns["error"] = spectrum.error.ravel() * factor, unit
+        columns["model"] = spectrum.expected(source.model).ravel() * factor, unit
         keywords: dict[str, str | int | float] = {
             "LYAPX": __version__,
             "FORMAT": FORMAT_VERSION,
-            "KIND": grid.kind,
+            "KIND": spectrum.kind,
+            "SPECTRA": " ".join(spectrum.spectra),
             "UNITS": units,
             "COVAR": source.covariance,
             "BLINDING": header.blinding,
@@ -59,6 +63,18 @@ class BandTable:
             keywords=keywords,
             config=header.config,
         )
+
+
+def _joined_coordinates(grids: tuple[BandGrid, ...], *, comoving: bool) -> dict[str, tuple[Array, str]]:
+    """The coordinates of all bands, flattened. With both spectra, the column "tracers" tells them apart."""
+    each = [_coordinates(grid, comoving=comoving) for grid in grids]
+    columns = {}
+    if len(grids) > 1:
+        columns["tracers"] = joined([np.full(grid.shape, 1 if grid.is_complex else 0) for grid in grids]), ""
+        each[0]["part"] = np.full(grids[0].shape, REAL), ""
+    for name, (_, unit) in each[-1].items():
+        columns[name] = joined([coordinates[name][0] for coordinates in each]), unit
+    return columns
 
 
 def _coordinates(grid: BandGrid, *, comoving: bool) -> dict[str, tuple[Array, str]]:

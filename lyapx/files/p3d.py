@@ -7,21 +7,21 @@ import numpy as np
 
 from lyapx.files import px
 from lyapx.files.hdf5 import Header, create, open_file, put
+from lyapx.files.models import stored_linear_power, write_linear_power
 from lyapx.maths.inference.band_grid import COMOVING_UNITS, LABEL_UNITS
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.linear import LinearPower
 
-_LINEAR_Q = np.geomspace(1e-6, 1e3, 4000)  # h/Mpc
-
 
 def write_p3d(path: Path, spectra: list[Spectrum], header: Header) -> None:
-    """Write P3D at the root, and each other kind of band in a group of its name."""
+    """Write P3D at the root, and each other kind of band in a group of its name. So too in tracers/."""
     source = spectra[0].source
     with create(path, "p3d", header) as file:
         file.attrs.update(covariance=source.covariance, sideband_subtracted=source.sideband is not None)
         for spectrum in spectra:
-            group = file if spectrum.kind == "p3d" else file.create_group(spectrum.kind)
+            root = file if spectrum.grid.spectrum == "forest" else file.require_group(spectrum.grid.spectrum)
+            group = root if spectrum.kind == "p3d" else root.create_group(spectrum.kind)
             _store_bands(group, spectrum)
             # That of Px is large, and follows from the measurement.
             if spectrum.kind != "px":
@@ -29,7 +29,7 @@ def write_p3d(path: Path, spectra: list[Spectrum], header: Header) -> None:
         px.store(file.create_group("measurement"), source.measurement)
         if source.sideband is not None:
             px.store(file.create_group("sideband"), source.sideband)
-        put(file, "linear_power", [_LINEAR_Q, source.fiducial.linear(_LINEAR_Q)], "h/Mpc, (Mpc/h)^3")
+        write_linear_power(file, source.fiducial.linear)
 
 
 def read_measurement(path: Path) -> Measurement:
@@ -47,8 +47,7 @@ def read_sideband_copy(path: Path) -> Measurement | None:
 def read_linear_copy(path: Path, z: float) -> LinearPower:
     """The linear power of the fiducial model, whose table was for this redshift."""
     with open_file(path, "p3d") as file:
-        q, power = file["linear_power"][()]
-    return LinearPower(q, power, z)
+        return stored_linear_power(file, z)
 
 
 def _store_bands(group: h5py.Group, spectrum: Spectrum) -> None:

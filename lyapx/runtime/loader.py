@@ -20,6 +20,7 @@ from lyapx.files.px import read_px
 from lyapx.maths.bands import PAIR_ROWS
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.runtime.first_release import misread_linear_power, warn_if_misread
 from lyapx.runtime.freshness import Freshness
@@ -56,7 +57,7 @@ class Run:
         warn_if_misread(path)
         return read_px(path)
 
-    def source(self, model: FluxPower | None = None) -> SpectrumSource:
+    def source(self, model: Theory | None = None) -> SpectrumSource:
         """All that a likelihood is made from. `model` takes the place of the config's."""
         measurement = self.measurement()
         has_pairs = measurement.n_pairs[PAIR_ROWS].any()

@@ -77,12 +77,15 @@ def convert(config: Config, spectrum: AnySpectrum, kind: str) -> AnySpectrum:
 
 
 def configured_spectra(config: Config, source: SpectrumSource) -> list[Spectrum]:
-    """What p3d.h5 holds: P3D, Px with P1D, then the other kinds of band that the config asks for."""
-    px = Spectrum.of(source)
-    bands = ConfiguredBands(config, px)
-    p3d = bands.of_kind("p3d")
-    _report(config, p3d)
-    return [p3d, px] + [bands.of_kind(kind) for kind in dict.fromkeys(config.convert.also)]
+    """What p3d.h5 holds of each spectrum: P3D, all of Px, then the other kinds that the config asks for."""
+    spectra = []
+    for name in ("forest", "tracers") if source.has_tracers else ("forest",):
+        px = Spectrum.of(source, name)
+        bands = ConfiguredBands(config, px)
+        p3d = bands.of_kind("p3d")
+        _report(config, p3d)
+        spectra += [p3d, px] + [bands.of_kind(kind) for kind in dict.fromkeys(config.convert.also)]
+    return spectra
 
 
 def resolves_k_perp(config: Config, source: SpectrumSource) -> bool:
@@ -96,14 +99,15 @@ def _bins_with_pairs(source: SpectrumSource) -> int:
 
 def _report(config: Config, p3d: Spectrum) -> None:
     log.info(
-        "convert: %d of %d P3D bands measured, %d degrees of freedom, %s",
+        "convert: %d of %d P3D bands%s measured, %d degrees of freedom, %s",
         np.count_nonzero(p3d.measured),
         p3d.grid.size,
+        " of the tracers" if p3d.grid.is_complex else "",
         p3d.dof,
         p3d.source.describe(),
     )
     n_bins = _bins_with_pairs(p3d.source)
-    if n_bins and not resolves_k_perp(config, p3d.source):
+    if n_bins and not p3d.grid.is_complex and not resolves_k_perp(config, p3d.source):
         log.warning(
             "%d θ bins hold pairs, too few to tell %d k⊥ bands apart. The likelihood is right, but single "
             "bands have large errors: use fewer nodes in bins.k_perp",

@@ -9,6 +9,7 @@ from lyapx.files.config import Config
 from lyapx.files.config.schema import keys_of
 from lyapx.files.cupix import write_cupix
 from lyapx.files.hdf5 import Header
+from lyapx.maths.inference.joint import px_of
 from lyapx.maths.inference.slices import redshift_slices
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.runtime import loader
@@ -25,6 +26,7 @@ def run(
     file_format: str,
     *,
     kind: str = "px",
+    spectra: str = "forest",
     units: str = "observed",
     px_path: Path | None = None,
     folder: Path | None = None,
@@ -32,18 +34,24 @@ def run(
     """Export the run's px.h5, or another one, by default to export/ beside it. Returns the files (serial)."""
     if file_format == "cupix" and (kind, units) != ("px", "observed"):
         raise LyapxError(f"cupix reads Px in observed units, not {kind} in {units} units: use fits or text")
+    if file_format == "cupix" and spectra != "forest":
+        raise LyapxError("cupix's layout has no place for the tracers' spectrum: use fits or text")
     measured = loader.current(config, px_path)
     folder = folder or measured.path.with_name("export")
     header = measured.header_for("export", config.by_content(keys_of("convert")))
-    px = Spectrum.of(measured.source())
+    source = measured.source()
+    if source.has_tracers and spectra == "forest":
+        log.info("export: this leaves out the tracers. --spectra writes them, as fits or text")
+    px = px_of(source, spectra)
     spectrum = px if kind == "px" else ConfiguredBands(config, px).of_kind(kind)
     if not spectrum.measured.any():
         raise LyapxError(f"{measured.path} measures no band of {kind}")
     log.info("export: %s", spectrum.source.describe())
     if file_format == "cupix":
-        return _to_cupix(spectrum, header, folder)
+        return _to_cupix(spectrum.forest, header, folder)
     write, suffix = TABLE_WRITERS[file_format]
-    return write(folder / f"{kind}_{units}.{suffix}", BandTable.of(spectrum, units, header))
+    prefix = "" if spectra == "forest" else f"{spectra}_"
+    return write(folder / f"{prefix}{kind}_{units}.{suffix}", BandTable.of(spectrum, units, header))
 
 
 def _to_cupix(px: Spectrum, header: Header, folder: Path) -> list[Path]:

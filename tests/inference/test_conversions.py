@@ -224,7 +224,7 @@ def test_chi2_is_that_of_the_displayed_bands():
     cross = spectrum(synthetic(bands_of(MODEL), seed=1), "gaussian")
     residual = (cross.power - cross.expected(MODEL))[cross.measured]
     assert cross.chi2(MODEL) == pytest.approx(residual @ np.linalg.solve(cross.covariance, residual))
-    assert cross.log_likelihood(MODEL(*cross.theory_grid)) == -cross.chi2(MODEL) / 2
+    assert cross.log_likelihood(MODEL(*cross.theory_grid)) == pytest.approx(-cross.chi2(MODEL) / 2, rel=1e-12)
 
 
 def test_the_chosen_covariance_reaches_every_representation():

@@ -229,7 +229,8 @@ def _meets(name: str, label: Array, condition: Condition) -> Array:
         raise LyapxError(f"give {name} as one value or as (low, high); got {condition}")
     distance = np.abs(label - limits)
     is_equal = distance <= TYPING_TOLERANCE * np.abs(limits)
-    if not is_equal.any():
+    # θ = 0 names P1D, which the tracers lack.
+    if not is_equal.any() and not (name == "theta" and limits == 0):
         raise LyapxError(
             f"no band has {name} = {limits:g}; the nearest has {label.flat[distance.argmin()]:g}"
         )

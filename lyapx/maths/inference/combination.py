@@ -1,8 +1,10 @@
 """Adding the likelihoods of independent realisations or sky regions."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,8 +12,14 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
+
+log = logging.getLogger("lyapx")
+
+Sums = TypeVar("Sums", Measurement, TracerMeasurement)
+AnyWindow = TypeVar("AnyWindow", Window, TracerWindow)
 
 
 def check_same_bins(first: Measurement, other: Measurement, name: str) -> None:
@@ -30,7 +38,7 @@ def is_repeat(first: Measurement, other: Measurement) -> bool:
 
 def realisation(measurement: Measurement, index: int) -> Measurement:
     """One realisation of a mock. It borrows the first one's scatter between regions."""
-    return _with_gradient(measurement, measurement.realisations[index], copies=1)
+    return _of_realisations(measurement, [index])
 
 
 def add_realisations(measurement: Measurement) -> Measurement:
@@ -38,7 +46,7 @@ def add_realisations(measurement: Measurement) -> Measurement:
     count = len(measurement.realisations)
     if count == 1:
         return measurement
-    return _with_gradient(measurement, measurement.realisations.sum(axis=0), copies=count)
+    return _of_realisations(measurement, list(range(count)))
 
 
 def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measurement:
@@ -57,34 +65,86 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         surveys.extend(measurement.parts or [add_realisations(measurement)])
     if len(surveys) == 1:
         return surveys[0]
+    surveys = _with_common_tracers(surveys)
     parts = [_about(survey, first) for survey in surveys]
-
-    def total(name: str) -> Array:
-        return reduce(np.add, (getattr(part, name) for part in parts))
-
-    def joined(name: str) -> Array:
-        return np.concatenate([getattr(part, name) for part in parts])
-
+    has_pairs = any(part.fisher[PAIR_ROWS].any() for part in parts)
+    window_rows = PAIR_ROWS if has_pairs else [P1D_ROW]
+    information = np.array([np.einsum("taa->", part.fisher[window_rows]) for part in parts])
     fisher_errors = [part.fisher_error for part in parts if part.fisher_error is not None]
-    weight = total("theta_weight")
-    mean = sum(part.theta_weight * part.theta_mean for part in parts) * reciprocal(weight)
+    lacks_spectrograph = any(part.spectrograph_sums is None for part in parts)
+    tracers = [part.tracers for part in parts if part.tracers is not None]
     return replace(
-        first,
-        n_pairs=total("n_pairs"),
-        gradient=total("gradient"),
-        fisher=total("fisher"),
-        trace=total("trace"),
-        theta_weight=weight,
-        theta_mean=np.where(weight > 0, mean, first.theta_mean),
-        window=_mean_window(parts),
-        region_gradient=joined("region_gradient"),
-        region_information=joined("region_information"),
-        region_centres=joined("region_centres"),
-        realisations=total("gradient")[None],
+        _added(parts),
+        trace=_total(parts, "trace"),
+        window=_mean_window([part.window for part in parts], information),
+        region_centres=np.concatenate([part.region_centres for part in parts]),
         fisher_method="local" if any(part.fisher_method == "local" for part in parts) else "pairwise",
         fisher_error=np.fmax.reduce(fisher_errors) if fisher_errors else None,
         sky=None,
+        spectrograph_sums=None if lacks_spectrograph else _total(parts, "spectrograph_sums"),
+        same_plate_pairs=all(part.same_plate_pairs for part in parts),
+        tracers=_added_tracers(tracers) if tracers else None,
         parts=tuple(surveys),
+    )
+
+
+def _total(parts: Sequence[Sums], name: str) -> Array:
+    return reduce(np.add, (getattr(part, name) for part in parts))
+
+
+def _added(parts: Sequence[Sums]) -> Sums:
+    """The first part, with the totals of the sums that every spectrum has."""
+    weight = _total(parts, "theta_weight")
+    theta_mean = sum(part.theta_weight * part.theta_mean for part in parts) * reciprocal(weight)
+    return replace(
+        parts[0],
+        n_pairs=_total(parts, "n_pairs"),
+        gradient=_total(parts, "gradient"),
+        fisher=_total(parts, "fisher"),
+        theta_weight=weight,
+        theta_mean=np.where(weight > 0, theta_mean, parts[0].theta_mean),
+        region_gradient=np.concatenate([part.region_gradient for part in parts]),
+        region_information=np.concatenate([part.region_information for part in parts]),
+        realisations=_total(parts, "gradient")[None],
+    )
+
+
+def _added_tracers(parts: list[TracerMeasurement]) -> TracerMeasurement:
+    """The sum of parts whose weights have one scale."""
+    information = np.array([np.einsum("taa->", part.fisher) for part in parts])
+    shares = information * reciprocal(information.sum())
+    return replace(
+        _added(parts),
+        window=_mean_window([part.window for part in parts], information),
+        mean_share=shares @ [part.mean_share for part in parts],
+        is_pairwise=np.all([part.is_pairwise for part in parts], axis=0),
+        fisher_error=np.fmax.reduce([part.fisher_error for part in parts]),
+        statistics=None,
+    )
+
+
+def _with_common_tracers(surveys: list[Measurement]) -> list[Measurement]:
+    """With the weights of all tracers on one scale, or with no tracers unless every survey has them."""
+    tracers = [survey.tracers for survey in surveys if survey.tracers is not None]
+    if len(tracers) == len(surveys):
+        return [replace(each, tracers=_unit_scale(own)) for each, own in zip(surveys, tracers, strict=True)]
+    if tracers:
+        log.warning("only %d of the %d runs have tracers, so the sum has none", len(tracers), len(surveys))
+    return [replace(survey, tracers=None) for survey in surveys]
+
+
+def _unit_scale(tracers: TracerMeasurement) -> TracerMeasurement:
+    """With the weights rescaled until the Fisher matrix is the covariance of the gradient from shot noise."""
+    scale = tracers.weight_scale
+    return replace(
+        tracers,
+        gradient=tracers.gradient / scale,
+        fisher=tracers.fisher / scale,
+        weight_scale=1.0,
+        theta_weight=tracers.theta_weight / scale,
+        region_gradient=tracers.region_gradient / scale,
+        region_information=tracers.region_information / scale,
+        realisations=tracers.realisations / scale,
     )
 
 
@@ -101,49 +161,52 @@ def _listed(values: Array) -> str:
     return " ".join(f"{value:.7g}" for value in values)
 
 
-def _with_gradient(measurement: Measurement, gradient: Array, *, copies: int) -> Measurement:
-    """Some copies of the geometry, with this gradient.
-
-    Only the first realisation has sums by region. Their scatter, times √copies, stands for that of all.
-    """
-    information, sky = measurement.region_information, measurement.sky
-    share = information * reciprocal(information.sum(axis=0))
-    scatter = measurement.region_gradient - share * measurement.gradient
+def _of_realisations(measurement: Measurement, chosen: list[int]) -> Measurement:
+    """The sum of some realisations, as that many copies of the geometry."""
+    copies, sky, tracers = len(chosen), measurement.sky, measurement.tracers
     return replace(
-        measurement,
-        n_pairs=copies * measurement.n_pairs,
-        gradient=gradient,
-        fisher=copies * measurement.fisher,
+        _copied(measurement, chosen),
         trace=copies * measurement.trace,
-        theta_weight=copies * measurement.theta_weight,
+        sky=None if sky is None else replace(sky, copies=copies * sky.copies),
+        tracers=None if tracers is None else _copied(tracers, chosen),
+    )
+
+
+def _copied(sums: Sums, chosen: list[int]) -> Sums:
+    """Only the first realisation has sums by region. Their scatter, times √copies, stands for that of all."""
+    copies = len(chosen)
+    gradient = sums.realisations[chosen].sum(axis=0)
+    share = sums.region_information * reciprocal(sums.region_information.sum(axis=0))
+    scatter = sums.region_gradient - share * sums.gradient
+    return replace(
+        sums,
+        n_pairs=copies * sums.n_pairs,
+        gradient=gradient,
+        fisher=copies * sums.fisher,
+        theta_weight=copies * sums.theta_weight,
         region_gradient=share * gradient + np.sqrt(copies) * scatter,
-        region_information=copies * information,
+        region_information=copies * sums.region_information,
         realisations=gradient[None],
-        sky=sky if sky is None else replace(sky, copies=copies * sky.copies),
     )
 
 
 def _about(measurement: Measurement, reference: Measurement) -> Measurement:
     """The same likelihood, expanded about the fiducial P1D of another measurement."""
     step = measurement.gradient - measurement.gradient_about(reference.fiducial_p1d)
-    information = measurement.region_information
+    share = measurement.region_information * reciprocal(measurement.region_information.sum(axis=0))
     return replace(
         measurement,
         gradient=measurement.gradient - step,
-        region_gradient=measurement.region_gradient
-        - step * information * reciprocal(information.sum(axis=0)),
+        region_gradient=measurement.region_gradient - share * step,
     )
 
 
-def _mean_window(parts: list[Measurement]) -> Window:
-    """The windows, each weighted by the information in its pairs, or in its P1D if none has pairs."""
-    has_pairs = any(part.fisher[PAIR_ROWS].any() for part in parts)
-    rows = PAIR_ROWS if has_pairs else [P1D_ROW]
-    information = np.array([np.einsum("taa->", part.fisher[rows]) for part in parts])
-    norms = np.array([np.trace(part.window.fisher) for part in parts])
+def _mean_window(windows: list[AnyWindow], information: Array) -> AnyWindow:
+    """The windows of the parts, each weighted by the information in that part."""
+    norms = np.array([np.trace(window.fisher) for window in windows])
     weights = information * reciprocal(information.sum() * norms) * norms.mean()
     return replace(
-        parts[0].window,
-        response=np.tensordot(weights, [part.window.response for part in parts], axes=1),
-        fisher=np.tensordot(weights, [part.window.fisher for part in parts], axes=1),
+        windows[0],
+        response=np.tensordot(weights, [window.response for window in windows], axes=1),
+        fisher=np.tensordot(weights, [window.fisher for window in windows], axes=1),
     )

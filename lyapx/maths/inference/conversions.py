@@ -13,7 +13,7 @@ from scipy import sparse
 from lyapx.errors import LyapxError
 from lyapx.maths.bands import PAPER_K_PERP
 from lyapx.maths.inference import derivatives
-from lyapx.maths.inference.band_grid import ROUNDING, TYPING_TOLERANCE, BandGrid, checked_nodes
+from lyapx.maths.inference.band_grid import AXES, ROUNDING, TYPING_TOLERANCE, BandGrid, checked_nodes
 from lyapx.maths.inference.hat_transforms import interpolation
 from lyapx.maths.inference.px_likelihood import check_size
 from lyapx.maths.inference.source import SpectrumSource
@@ -66,7 +66,7 @@ def rebinning(source: SpectrumSource, old: BandGrid, nodes: dict[str, ArrayLike]
     """To Px or P3D on other nodes. All z are kept; bands outside the range of other axes are not."""
     if old.kind not in ("px", "p3d"):
         raise LyapxError(f"only px and p3d can be rebinned; convert to {old.kind} again with other nodes")
-    chosen = _checked(nodes, tuple(old.axes), old.kind)
+    chosen = _checked(nodes, AXES[old.kind], old.kind)
     factors = [
         _new_kernels(source, old, name, chosen[name]) if name in chosen else np.eye(len(old_nodes))
         for name, old_nodes in old.axes.items()
@@ -87,7 +87,7 @@ def _checked(nodes: dict[str, ArrayLike], names: tuple[str, ...], kind: str) -> 
     for name, values in nodes.items():
         if name not in names:
             raise LyapxError(f"{kind} takes nodes of {', '.join(names)}, not of {name}")
-        checked[name] = checked_nodes(name, values, below=_LIMITS.get(name, np.inf))
+        checked[name] = checked_nodes(name, values, below=_LIMITS.get(name, np.inf), signed=name == "delta_v")
     return checked
 
 
@@ -109,8 +109,12 @@ def _to_p3d(source: SpectrumSource, px: BandGrid, k_perp: Array) -> Conversion:
 def _to_xi(source: SpectrumSource, px: BandGrid, delta_v: Array) -> Conversion:
     if len(delta_v) < 2:
         raise LyapxError(f"delta_v needs two or more nodes; got {delta_v}")
-    measurement = source.measurement
-    grid = px.changed("xi", measurement.theta_edges, z=measurement.bands.z, delta_v=delta_v)
+    if px.is_complex and delta_v[0] >= 0:
+        delta_v = np.union1d(delta_v, -delta_v[delta_v > 0])
+    if not px.is_complex and delta_v[0] < 0:
+        raise LyapxError(f"the forests' ξ is even, so delta_v must not be negative; got {delta_v}")
+    sums = source.sums(px.spectrum)
+    grid = px.changed("xi", sums.theta_edges, z=sums.bands.z, delta_v=delta_v)
     check_size(grid.size, "ξ")
     return Conversion(
         grid=grid,
@@ -137,7 +141,7 @@ def _to_polar(source: SpectrumSource, p3d: BandGrid, kind: str, chosen: dict[str
     if kind == "polar":
         grid = p3d.changed(kind, z=z, k=k, mu=chosen.get("mu", DEFAULT_MU))
     else:
-        grid = p3d.changed(kind, z=z, k=k, ell=_orders(chosen.get("ell", np.array(DEFAULT_ELL))))
+        grid = p3d.changed(kind, z=z, k=k, ell=_orders(p3d, chosen.get("ell", np.array(DEFAULT_ELL))))
     check_size(grid.size, kind)
     return Conversion(
         grid=grid,
@@ -147,9 +151,13 @@ def _to_polar(source: SpectrumSource, p3d: BandGrid, kind: str, chosen: dict[str
     )
 
 
-def _orders(ell: Array) -> Array:
-    if np.any(ell % 2):
-        raise LyapxError(f"ell must be even; got {ell}")
+def _orders(grid: BandGrid, ell: Array) -> Array:
+    """The orders of the multipoles. Given only even ones, the tracers also get the odd one below each."""
+    are_even = not np.any(ell % 2)
+    if not are_even and (not grid.is_complex or np.any(ell % 1)):
+        raise LyapxError(f"ell must be even, or for the tracers whole numbers; got {ell}")
+    if are_even and grid.is_complex:
+        ell = np.union1d(ell, ell[ell > 0] - 1)
     return ell.astype(int)
 
 
@@ -171,7 +179,7 @@ def _new_kernels(source: SpectrumSource, grid: BandGrid, name: str, new: Array) 
         both_are_p1d = (old[:, None] == 0) & (high == 0)
         return np.where(is_inside | both_are_p1d, 1.0, 0.0)
     if name == "z" and grid.kind == "p3d":
-        return derivatives.evolving(new, old, source.fiducial)
+        return derivatives.evolving(grid, new, old, source.fiducial)
     if name == "z":
         return interpolation(np.log1p(new), np.log1p(old))
     is_inside = (old >= new[0] * (1 - TYPING_TOLERANCE)) & (old <= new[-1] * (1 + TYPING_TOLERANCE))
@@ -180,6 +188,8 @@ def _new_kernels(source: SpectrumSource, grid: BandGrid, name: str, new: Array) 
 
 def _fiducial_px(source: SpectrumSource, grid: BandGrid) -> Array:
     """The fiducial P1D for each forest with itself, and zero for pairs: Eq. (21) of the paper."""
+    if grid.is_complex:
+        return np.zeros(grid.shape)
     window = source.measurement.window
     along_z = spline_weights(np.log1p(window.z), np.log1p(grid.axes["z"]))
     along_k = spline_weights(window.k, grid.axes["k_par"])

@@ -13,6 +13,7 @@ from lyapx.maths.inference.factors import Product
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.tracer_measurement import TracerMeasurement
 from lyapx.maths.uncertainty.blocks import fisher_roots
 from lyapx.maths.uncertainty.covariance import MIN_REGIONS, estimator_covariance
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance
@@ -79,11 +80,12 @@ def null_vectors(projector: Array) -> Array:
     return np.linalg.eigh(projector).eigenvectors[:, :n_null]
 
 
-def last_bands(measurement: Measurement) -> Array:
-    """(T, N_z, N_k) the last k∥ band that each row measures, which also absorbs the power beyond it."""
-    n_z, n_k = measurement.bands.shape
-    is_last = np.arange(n_k) == measurement.n_bands[:, None] - 1
-    return np.repeat(is_last[:, None, :], n_z, axis=1)
+def last_bands(sums: Measurement | TracerMeasurement) -> Array:
+    """The last k∥ band that each row measures, which also absorbs the power beyond it. Shaped as `power`."""
+    is_last = np.arange(len(sums.bands.k_par)) == sums.n_bands[:, None] - 1
+    if isinstance(sums, TracerMeasurement):
+        return np.broadcast_to(is_last[:, None, None, :], sums.shape)
+    return np.repeat(is_last[:, None, :], len(sums.bands.z), axis=1)
 
 
 def check_size(n_bands: int, name: str) -> None:

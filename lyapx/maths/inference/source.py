@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,16 @@ from lyapx.maths.inference.combination import check_same_bins, is_repeat
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.px_likelihood import px_likelihood
+from lyapx.maths.inference.row_likelihood import RowLikelihood
+from lyapx.maths.inference.tracer_likelihood import joint_rows, less_sideband, sideband_rows, tracer_rows
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.tracer_measurement import IMAGINARY, REAL, TracerMeasurement
+from lyapx.maths.uncertainty.covariance import JointCovariance, joint_covariance
 from lyapx.maths.units import Array
+
+# What a likelihood can be made of: forest × forest, tracers × forest, or both.
+SPECTRA = {"forest": ("forest",), "tracers": ("tracers",), "joint": ("forest", "tracers")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +29,13 @@ class SpectrumSource:
     """A measurement, and the choices that turn it into a likelihood.
 
     Attributes:
-        model: The fiducial P3D, whose cosmology gives the comoving labels.
+        model: The theory that fits start from. Its cosmology gives the comoving labels.
         covariance: fisher, gaussian, jackknife or bootstrap.
         sideband: A measurement of metal power on the same bins, to subtract.
     """
 
     measurement: Measurement
-    model: FluxPower
+    model: Any
     covariance: str
     sideband: Measurement | None = None
     blinding: str = "none"
@@ -41,7 +49,11 @@ class SpectrumSource:
     @property
     def fiducial(self) -> FluxPower:
         """The P3D about which bands are expanded, and which shapes the covariance."""
-        return self.model
+        return self.model.fiducial
+
+    @property
+    def has_tracers(self) -> bool:
+        return self.measurement.tracers is not None
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -52,18 +64,48 @@ class SpectrumSource:
         words = f"{self.covariance} covariance, blinding {self.blinding}"
         return words if self.sideband is None else f"{words}, side band subtracted"
 
-    def px_grid(self) -> BandGrid:
-        """The measured bands."""
-        edges, bands = self.measurement.theta_edges, self.measurement.bands
-        return BandGrid("px", (theta_centres(edges), bands.z, bands.k_par), self.model.cosmology, edges)
+    def sums(self, spectrum: str) -> Measurement | TracerMeasurement:
+        """The raw sums of "forest" or "tracers"."""
+        if spectrum == "forest":
+            return self.measurement
+        if self.measurement.tracers is None:
+            raise LyapxError("this measurement has no tracers: set tracers.catalogue, and run it again")
+        return self.measurement.tracers
 
-    def likelihood(self) -> Likelihood:
-        """The likelihood of all the forests' Px bands, with the side band subtracted."""
+    def px_grid(self, spectrum: str = "forest") -> BandGrid:
+        """The measured bands of "forest" or "tracers"."""
+        sums = self.sums(spectrum)
+        edges, bands = sums.theta_edges, sums.bands
+        nodes: tuple[Array, ...] = (theta_centres(edges), bands.z, bands.k_par)
+        if spectrum == "tracers":
+            nodes = (theta_centres(edges, p1d=False), np.array([REAL, IMAGINARY]), bands.z, bands.k_par)
+        return BandGrid("px", nodes, self.model.cosmology, theta_edges=edges, spectrum=spectrum)
+
+    def likelihood(self, spectra: str = "forest") -> Likelihood:
+        """The likelihood of all Px bands of one of SPECTRA, less the side band in the forests' own."""
+        if spectra not in SPECTRA:
+            raise LyapxError(f"spectra must be one of {', '.join(SPECTRA)}; got {spectra!r}")
+        if spectra == "forest":
+            return self._forest_likelihood()
+        if spectra == "tracers":
+            return RowLikelihood(tracer_rows(self.measurement, self._joint_covariance))
+        rows = joint_rows(self.measurement, self._joint_covariance)
+        if self.sideband is not None:
+            no_power = _bands_of_no_power(self.sideband)
+            rows = less_sideband(rows, sideband_rows(self.sideband, self.covariance, self.fiducial, no_power))
+        return RowLikelihood(rows)
+
+    def _forest_likelihood(self) -> Likelihood:
         forest = px_likelihood(self.measurement, self.covariance, self.fiducial)
         if self.sideband is None:
             return forest
         metals = px_likelihood(self.sideband, self.covariance, self.fiducial)
         return forest.less(metals.shifted(_bands_of_no_power(self.sideband)))
+
+    @cached_property
+    def _joint_covariance(self) -> JointCovariance:
+        self.sums("tracers")
+        return joint_covariance(self.measurement, self.covariance, self.fiducial)
 
 
 def _bands_of_no_power(measurement: Measurement) -> Array:

@@ -1,4 +1,4 @@
-"""Checks on forests that a user builds from arrays, which no file reader has seen."""
+"""Checks on forests and tracers that a user builds from arrays, which no file reader has seen."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
+from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 
 
@@ -27,6 +28,26 @@ def checked_forests(forests: Sequence[Forest]) -> list[Forest]:
             f"every forest has the id {checked[0].id}, so none would be paired: give each its own"
         )
     return checked
+
+
+def checked_tracers(tracers: Tracers) -> Tracers:
+    """The tracers with five arrays of one length. One weight or one id stands for all."""
+    ra, dec, z = (np.asarray(values, dtype=float) for values in (tracers.ra, tracers.dec, tracers.z))
+    weight, ids = np.asarray(tracers.weight, dtype=float), np.asarray(tracers.id)
+    shapes = [values.shape for values in (ra, dec, z, weight, ids)]
+    if z.ndim != 1 or not z.size or {ra.shape, dec.shape} != {z.shape} or set(shapes) - {z.shape, ()}:
+        raise LyapxError(f"the tracers' ra, dec, z, weight and id must be (n,), with n > 0; got {shapes}")
+    if not np.all((np.abs(ra) <= 2 * np.pi) & (np.abs(dec) <= np.pi / 2)):
+        reach = f"{np.abs(ra).max():g} and {np.abs(dec).max():g}"
+        raise LyapxError(f"the tracers' ra and dec must be in radians; they reach {reach}")
+    if not np.isfinite(z).all():
+        raise LyapxError("a tracer's z is not finite")
+    if not (np.all(np.isfinite(weight) & (weight >= 0)) and weight.any()):
+        raise LyapxError("the tracers' weights must be finite, none negative, and not all zero")
+    if not np.issubdtype(ids.dtype, np.integer):
+        raise LyapxError(f"the tracers' id must be integers; got {ids.dtype}")
+    weight, ids = np.broadcast_to(weight, z.shape).copy(), np.broadcast_to(ids, z.shape).astype(np.int64)
+    return Tracers(ra=ra, dec=dec, z=z, weight=weight, id=ids)
 
 
 def _checked(forest: Forest) -> Forest:

@@ -35,8 +35,9 @@ class Convert:
     mu: Array | None = _nodes(parse.numbers(0, 1), "μ̃ nodes of P3D′. auto: five from 0 to 1.")
     ell: Array | None = _nodes(
         parse.checked(parse.numbers(0, 20), lambda ell: not (ell % 2).any(), "expected even numbers"),
-        "Orders of the multipoles. auto: 0 2 4.",
+        "Orders of the multipoles. The tracers also get the odd order below each. auto: 0 2 4.",
     )
     delta_v: Array | None = _nodes(
-        parse.numbers(0, 1e5, count=(2, 500)), "Δv nodes of ξ in km/s. auto: what the k∥ bands resolve."
+        parse.numbers(0, 1e5, count=(2, 500)),
+        "Δv nodes of ξ in km/s; for the tracers, with both signs. auto: what the k∥ bands resolve.",
     )
