@@ -1,6 +1,7 @@
 """Ripples that the window's grid does not resolve, against a window on a grid that does."""
 
 import logging
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -80,6 +81,12 @@ def test_the_one_sided_ripples_of_tracers_are_projected(predictors):
     for theory in (metals, metals.tracer_cross):
         error = usual.tracers(theory) - usual.tracers(clean) - exact
         assert np.abs(error / np.tile(size, 2)).max() < 2e-3
+
+
+def test_a_predictor_and_its_theory_can_be_sent_to_another_process(predictors):
+    expected = predictors[0](METALS)
+    predictor, theory = pickle.loads(pickle.dumps((predictors[0], METALS)))
+    assert np.array_equal(predictor(theory), expected)
 
 
 def test_a_smooth_function_is_sampled_on_the_grid(predictors):

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -45,6 +45,10 @@ class GridTransform:
         # Room for every pair of lines of one cosmology.
         self._px_of_shapes = lru_cache(maxsize=16)(self._transform_shapes)
         self._stacked_px = lru_cache(maxsize=3)(self._stack)
+
+    def __reduce__(self) -> tuple:
+        """A sampler's pool pickles its likelihood. The copy starts with empty caches."""
+        return partial(GridTransform, is_complex=self.is_complex), (self.hankel, self.z, self.k)
 
     @cached_property
     def few_redshifts(self) -> tuple[Array, Array]:
