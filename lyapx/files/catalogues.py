@@ -1,18 +1,14 @@
 """Catalogues of DLAs and of BAL quasars, in FITS or text."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.files import fits_io
 from lyapx.files.deltas.labels import ID_NAMES
-from lyapx.files.tables import EXACT_IN_DOUBLE, read_cells, whole_number
+from lyapx.files.named_tables import NamedTable, check_digits, open_table
 from lyapx.maths.preparation.absorbers import Absorbers, Troughs
 from lyapx.maths.preparation.identity import PLACEHOLDER_IDS
 from lyapx.maths.units import Array
@@ -28,38 +24,6 @@ _NOT_ABSORBER_Z = re.compile(r".*(QSO|QUASAR|ERR|WARN|CONF|SIG).*|Z_?(Q|EM|VI|PC
 _BAL_INDICES = {"ai": ("AI_CIV", 450), "bi": ("BI_CIV", 2000)}
 # Catalogues search up to 25,000 km/s, and the fastest known outflows reach about 0.2 c.
 MAX_OUTFLOW = 100_000.0
-
-_KEEP_DIGITS = "Write the catalogue again, keeping the IDs as 64-bit integers throughout"
-
-
-@dataclass(frozen=True)
-class _Table:
-    """Upper-case column names, and the functions that read a column of numbers or of IDs by name."""
-
-    path: Path
-    names: list[str]
-    numbers: Callable[[str], Array]
-    ids: Callable[[str], Array]
-
-    def choose(self, spellings: Sequence[str], read: Callable[[str], Array], key: str) -> str | None:
-        """The one of these columns that is present. Several must agree."""
-        present = [name for name in spellings if name in self.names]
-        for other in present[1:]:
-            if not np.array_equal(read(present[0]), read(other), equal_nan=True):
-                raise self.ambiguous([present[0], other], key)
-        return present[0] if present else None
-
-    def id_column(self, key: str) -> str | None:
-        """A plain ID is the quasar's only if nothing else is: it may number the absorbers."""
-        return self.choose(ID_NAMES, self.ids, key) or self.choose(["ID"], self.ids, key)
-
-    def ambiguous(self, names: Sequence[str], key: str) -> LyapxError:
-        return LyapxError(f"{self.path} has the columns {' and '.join(names)}. Say which to use in {key}")
-
-    def require(self, names: Sequence[str], key: str) -> None:
-        for name in names:
-            if name not in self.names:
-                raise LyapxError(f"{key}: {self.path} has no column {name}; it has {' '.join(self.names)}")
 
 
 def read_absorbers(path: Path, columns: Sequence[str] | None = None) -> Absorbers:
@@ -77,7 +41,7 @@ def read_absorbers(path: Path, columns: Sequence[str] | None = None) -> Absorber
 def absorber_rows(path: Path, columns: Sequence[str] | None = None) -> Array:
     """Every entry of a DLA catalogue as it stands, with the fields id, z and log_column."""
     marks = [columns[2].upper()] if columns else _COLUMN_DENSITY
-    with _open_table(path, marks, unnamed=("ID", "Z", "NHI")) as table:
+    with open_table(path, marks, unnamed=("ID", "Z", "NHI")) as table:
         names = [name.upper() for name in columns] if columns else _absorber_columns(table)
         table.require(names, "cuts.dla_columns")
         ids, z, log_column = _by_slot(table, names[0], names[1], names[2])
@@ -88,11 +52,11 @@ def absorber_rows(path: Path, columns: Sequence[str] | None = None) -> Array:
 
 def absorber_column_names(path: Path) -> list[str]:
     """All the columns of a DLA catalogue, in upper case."""
-    with _open_table(path, _COLUMN_DENSITY) as table:
+    with open_table(path, _COLUMN_DENSITY) as table:
         return table.names
 
 
-def _absorber_columns(table: _Table) -> list[str]:
+def _absorber_columns(table: NamedTable) -> list[str]:
     key = "cuts.dla_columns"
     z = table.choose(_ABSORBER_Z, table.numbers, key)
     if z is None and "Z" in table.names:
@@ -123,7 +87,7 @@ def read_troughs(path: Path, *, index: str, id_column: str | None, needs_velocit
     strength, width = _BAL_INDICES[index]
     limits = [f"VMIN_CIV_{width}", f"VMAX_CIV_{width}"]
     key = "cuts.bal_id_column"
-    with _open_table(path, ["AI_CIV", "BI_CIV", "VMAX_CIV_450", "VMAX_CIV_2000"]) as table:
+    with open_table(path, ["AI_CIV", "BI_CIV", "VMAX_CIV_450", "VMAX_CIV_2000"]) as table:
         has_velocities = set(limits) <= set(table.names)
         if not has_velocities and (needs_velocities or strength not in table.names):
             raise _lacking_troughs(table, index, limits)
@@ -143,7 +107,7 @@ def read_troughs(path: Path, *, index: str, id_column: str | None, needs_velocit
     return Troughs(id=ids[order], velocity=velocity[order])
 
 
-def _lacking_troughs(table: _Table, index: str, limits: list[str]) -> LyapxError:
+def _lacking_troughs(table: NamedTable, index: str, limits: list[str]) -> LyapxError:
     choices = []
     for name, (strength, width) in _BAL_INDICES.items():
         if {f"VMIN_CIV_{width}", f"VMAX_CIV_{width}"} <= set(table.names):
@@ -156,7 +120,7 @@ def _lacking_troughs(table: _Table, index: str, limits: list[str]) -> LyapxError
     )
 
 
-def _listed_troughs(table: _Table, id_name: str, limits: list[str]) -> tuple[Array, Array]:
+def _listed_troughs(table: NamedTable, id_name: str, limits: list[str]) -> tuple[Array, Array]:
     """IDs (n,) and velocities (n, 2). Empty slots hold 0, NaN, or one negative number in both columns."""
     ids, slowest, fastest = _by_slot(table, id_name, *limits)
     velocity = np.sort(np.c_[slowest, fastest], axis=1)
@@ -171,97 +135,11 @@ def _listed_troughs(table: _Table, id_name: str, limits: list[str]) -> tuple[Arr
     return ids[filled], velocity[filled]
 
 
-def _by_slot(table: _Table, id_name: str, *names: str) -> list[Array]:
+def _by_slot(table: NamedTable, id_name: str, *names: str) -> list[Array]:
     """The IDs and some columns, with one entry for each slot of a column that has several in a row."""
     ids, columns = table.ids(id_name), [table.numbers(name) for name in names]
     if ids.ndim != 1 or len({column.shape for column in columns}) > 1:
         raise LyapxError(f"{table.path}: each row needs one {id_name}, and as many {' as '.join(names)}")
-    _check_digits(ids, table.path, id_name)
+    check_digits(ids, table.path, id_name)
     slots = int(np.prod(columns[0].shape[1:]))
     return [np.repeat(ids, slots), *(column.ravel() for column in columns)]
-
-
-def _check_digits(ids: Array, path: Path, name: str) -> None:
-    """Refuse integers that once passed through a double or a spreadsheet, which rounds all the large ones."""
-    large = np.unique(ids[(ids >= EXACT_IN_DOUBLE) & (ids < 2**62)])
-    # Twenty true IDs would all be even once in a million catalogues.
-    if len(large) >= 20 and (np.all(large.astype(float).astype(np.int64) == large) or not np.any(large % 10)):
-        raise LyapxError(
-            f"{path}: every large {name} is a rounded number, such as {large[0]}, so their last digits were "
-            f"lost. {_KEEP_DIGITS}"
-        )
-
-
-@contextmanager
-def _open_table(path: Path, marks: Sequence[str], unnamed: Sequence[str] = ()) -> Iterator[_Table]:
-    """The table of a text file, or that of a FITS file which has one of the columns in `marks`.
-
-    `unnamed` are the columns of a text file that has that many, and no header.
-    """
-    if not fits_io.is_fits(path):
-        yield _text_table(path, unnamed)
-        return
-    with fits_io.open_fits(path) as hdus:
-        tables = [hdu for hdu in hdus if fits_io.column_names(hdu)]
-        tables = [hdu for hdu in tables if set(marks) & set(fits_io.column_names(hdu))] or tables[:1]
-        tables = [hdu for hdu in tables if fits_io.name_of(hdu) in ("DLACAT", "BALCAT")] or tables
-        if len(tables) != 1:
-            raise LyapxError(f"{path} must hold one table with {' or '.join(marks)}; it has {len(tables)}")
-        yield _fits_table(path, tables[0])
-
-
-def _text_table(path: Path, unnamed: Sequence[str]) -> _Table:
-    cells = read_cells(path)
-    names = [name.upper().replace(" ", "_") for name in cells.names]
-    if not names and len(unnamed) == cells.width:
-        names = list(unnamed)
-
-    def column(name: str) -> int:
-        if names.count(name) > 1:
-            raise LyapxError(f"{path} has {names.count(name)} columns called {name}. Rename all but one")
-        return names.index(name)
-
-    return _Table(
-        path,
-        names,
-        numbers=lambda name: cells.numbers(column(name)),
-        ids=lambda name: cells.integers(column(name)),
-    )
-
-
-def _fits_table(path: Path, hdu: Any) -> _Table:
-    names = fits_io.column_names(hdu)
-
-    def read(name: str) -> Array:
-        # Quasar catalogues have hundreds of columns, so they are read one by one.
-        return hdu.read_column(names.index(name)) if hdu.get_nrows() else np.zeros(0)
-
-    def numbers(name: str) -> Array:
-        if (values := read(name)).dtype.kind not in "iuf":
-            raise LyapxError(f"{path}: {name} must hold numbers, not {values.dtype.name}")
-        return values.astype(float)
-
-    return _Table(path, names, numbers=numbers, ids=lambda name: _exact_ids(read(name), path, name))
-
-
-def _exact_ids(values: Array, path: Path, name: str) -> Array:
-    """64-bit integers from a FITS column of any type. NaN becomes a placeholder."""
-    if values.dtype.kind == "f":
-        values = np.where(np.isnan(values), PLACEHOLDER_IDS[0], values)
-        largest = 2 ** (np.finfo(values.dtype).nmant + 1)
-        if len(bad := values[np.abs(values) >= largest]):
-            raise LyapxError(
-                f"{path}: {name} is stored as {values.dtype.name}, which rounds IDs above {largest}, and it "
-                f"holds {bad[0]:.0f}. {_KEEP_DIGITS}"
-            )
-        bad = values[values != np.rint(values)]
-    elif values.dtype.kind in "iu":
-        bad = values[values > np.iinfo(np.int64).max]
-    else:
-        words = values.astype(str).ravel()
-        parsed = [whole_number(word) for word in words]
-        bad = words[[number is None for number in parsed]]
-        values = np.reshape([number or 0 for number in parsed], values.shape)
-    if len(bad):
-        raise LyapxError(f"{path}: {name} must hold 64-bit whole numbers, and it holds {bad[0]}")
-    return values.astype(np.int64)

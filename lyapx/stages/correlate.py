@@ -15,6 +15,7 @@ from lyapx.files.px import write_px
 from lyapx.files.spectra import Index, read_index
 from lyapx.files.sums import read_sums, sums_folder, tracer_sums_folder, write_sums
 from lyapx.files.tiles import content_key
+from lyapx.files.tracer_catalogue import read_tracers
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.basis import Basis
@@ -24,6 +25,7 @@ from lyapx.maths.estimator.sums import PatchSums
 from lyapx.maths.estimator.tracers.estimator import TracerEstimator
 from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.preparation.identity import ARCSECOND
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
@@ -32,6 +34,7 @@ from lyapx.runtime.provenance import make_header, output_path
 from lyapx.runtime.world import World
 from lyapx.stages.halo import Halo, deal
 from lyapx.stages.project import tile_header, weight_settings
+from lyapx.stages.tracers import checked_tracers
 
 log = logging.getLogger("lyapx")
 
@@ -41,7 +44,12 @@ def run(config: Config, world: World) -> None:
     start = time.monotonic()
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
     estimator = configured_estimator(config, basis, index.weighted(basis.grids))
-    measurement = _measure(config, world, index, estimator, None, _sum_and_keep_tiles)
+    tracers = None
+    if config.tracers.catalogue is not None:
+        tracers = world.on_root(lambda: checked_tracers(config, estimator.catalogue.vectors))
+    else:
+        world.on_root(lambda: tracer_sums_folder(config.output.directory).remove_all_but(()))
+    measurement = _measure(config, world, index, estimator, tracers, _sum_and_keep_tiles)
 
     def write() -> None:
         assert measurement is not None
@@ -56,6 +64,8 @@ def run(config: Config, world: World) -> None:
             measured.sum(),
             measured.size,
         )
+        if measurement.tracers is not None:
+            log.info("correlate: %d pairs of a tracer and a forest", measurement.tracers.n_pairs.sum())
 
     world.on_root(write)
 
@@ -73,6 +83,7 @@ def correlate(
     Args:
         selected: A mask or the indices of the forests of the index's catalogue that are to be used.
         positions: (n, 2) other RA and declinations in radians, for every forest of it.
+        tracers: A catalogue to correlate too. Default: the configured one, if there is any.
     """
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
     catalogue = index.weighted(basis.grids)
@@ -85,6 +96,8 @@ def correlate(
         raise LyapxError("no forest is selected")
 
     estimator = configured_estimator(config, basis, catalogue)
+    if tracers is None and config.tracers.catalogue is not None:
+        tracers = world.on_root(lambda: read_tracers(config).tracers)
     return _measure(config, world, index, estimator, tracers, _sum_tiles)
 
 
@@ -103,6 +116,18 @@ def configured_estimator(config: Config, basis: Basis, catalogue: Catalogue) -> 
         limit_k=config.bins.k_par_limit == "auto",
         n_regions=config.errors.regions,
     )
+
+
+def configured_tracer_estimator(
+    config: Config, forests: ForestEstimator, tracers: Tracers
+) -> TracerEstimator:
+    options = TracerOptions(
+        match_radius=config.input.match_radius * ARCSECOND,
+        own_quasar_angle=config.tracers.own_quasar_angle,
+        own_quasar_velocity=config.tracers.own_quasar_velocity,
+        remove_mean=config.tracers.remove_mean,
+    )
+    return TracerEstimator(forests, tracers, options)
 
 
 def _sum_tiles(config: Config, world: World, index: Index, estimator: TileEstimator) -> PatchSums:
@@ -177,7 +202,7 @@ def _measure(
     """The measurement, on rank 0 (collective)."""
     measurements = driver.correlate(
         estimator,
-        None if tracers is None else TracerEstimator(estimator, tracers, TracerOptions()),
+        None if tracers is None else configured_tracer_estimator(config, estimator, tracers),
         sum_all=lambda each: sum_tiles(config, world, index, each),
         serving=Halo(config.output.directory, index, estimator.storage, world).serving,
         ranks=world,

@@ -21,10 +21,12 @@ from lyapx.maths.forest import Forest
 from lyapx.maths.inference.band_grid import BandGrid, theta_centres
 from lyapx.maths.inference.conversions import DEFAULT_ELL, DEFAULT_MU
 from lyapx.maths.inference.px_likelihood import check_size
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 from lyapx.runtime.provenance import output_path
 from lyapx.stages.sample import sample_forests
+from lyapx.stages.tracers import check_early
 
 log = logging.getLogger("lyapx")
 
@@ -56,6 +58,9 @@ def check(config: Config, pending: Collection[str], *, needs_deltas: bool = True
         if ("project" in pending and needs_deltas) or _has_deltas(config):
             readings = sample_forests(config)
         check_nyquist("bins.k_par", config.bins.k_par, [reading.forest for reading in readings])
+    if config.tracers.catalogue is not None and set(pending) - {"convert"}:
+        angles = np.array([(reading.forest.ra, reading.forest.dec) for reading in readings]).reshape(-1, 2)
+        check_early(config, unit_vectors(ra=angles[:, 0], dec=angles[:, 1]))
     with _blaming("systematics.sideband"):
         _check_sideband(config, readings)
     _check_conversions(config, model, will_convert="convert" in pending)

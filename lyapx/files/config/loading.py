@@ -10,6 +10,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config.ini import Entry, read_entries, read_override
 from lyapx.files.config.options import Option, options_of
 from lyapx.files.config.schema import SECTIONS, Config
+from lyapx.files.config.sections.model import preset_defaults
 from lyapx.files.text import read_text
 
 
@@ -37,6 +38,10 @@ def _build(text: str, overrides: Iterable[str], path: Path | None) -> Config:
     for entry in map(read_override, overrides):
         _check_name(entry)
         entries[entry.section, entry.key] = entry
+    model_keys = {key: entry.value for (section, key), entry in entries.items() if section == "model"}
+    for key, value in preset_defaults(model_keys).items():
+        if not model_keys.get(key, "").strip():
+            entries["model", key] = Entry("model", key, value, source)
 
     folder = path.parent if path else Path.cwd()
     sections = {}

@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
 from lyapx.files.config.sections import convert, cuts, data, errors, estimator, fit, mock, model, slurm
+from lyapx.files.config.sections.tracers import TracerSection
 
 STAGES = ("decompose", "project", "correlate", "convert")
 CHECKSUM_PREFIX = "sha256:"
@@ -23,6 +24,7 @@ class Config:
     output: data.Output
     cuts: cuts.Cuts
     systematics: data.Systematics
+    tracers: TracerSection
     bins: estimator.Bins
     weights: estimator.Weights
     accuracy: estimator.AccuracySection

@@ -25,7 +25,7 @@ class TracerOptions:
         remove_mean: Whether to take out what the forests' mean δ adds to the gradient: yes, no or auto.
     """
 
-    match_radius: float = ARCSECOND
+    match_radius: float = 2 * ARCSECOND
     own_quasar_angle: float = 0.0
     own_quasar_velocity: float = 0.0
     remove_mean: str = "auto"
