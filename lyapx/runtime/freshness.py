@@ -142,7 +142,10 @@ def fit_settings(config: Config) -> dict[str, str]:
     used = {"px": (), "polar": ("bins.k_perp", "convert.z", "convert.k", "convert.mu")}
     keys = [key for key in keys_of("convert") if not key.startswith(("bins.", "convert."))]
     keys += used.get(config.fit.space, ("bins.k_perp",))
-    return config.by_content(keys + [f"fit.{key}" for key in options_of(SECTIONS["fit"])])
+    settings = config.by_content(keys + [f"fit.{key}" for key in options_of(SECTIONS["fit"])])
+    if config.has_default("fit.parameters") and not (config.model.preset or config.model.theory):
+        settings["fit.parameters"] = "bias beta"  # What auto then means, and what earlier releases recorded.
+    return settings
 
 
 def fit_state(path: Path, config: Config, px: Header) -> State:

@@ -18,10 +18,12 @@ from lyapx.files.models import flux_power
 from lyapx.files.p3d import read_linear_copy, read_measurement, read_sideband_copy
 from lyapx.files.px import read_px
 from lyapx.maths.bands import PAIR_ROWS
+from lyapx.maths.blinding import is_shifted, tags_of_deltas
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.runtime.blinding import check_sideband
 from lyapx.runtime.first_release import misread_linear_power, warn_if_misread
 from lyapx.runtime.freshness import Freshness
 from lyapx.runtime.provenance import new_header, output_path
@@ -53,7 +55,13 @@ class Run:
         """The side band that is to be subtracted, if the config names one."""
         if (path := self.config.systematics.sideband) is None:
             return None
-        check_same_blinding(self.path, path)
+        ours = self.header.blinding
+        check_sideband(
+            path,
+            read_header(path).blinding,
+            forest_tags=tags_of_deltas(ours),
+            is_forest_shifted=is_shifted(ours),
+        )
         warn_if_misread(path)
         return read_px(path)
 

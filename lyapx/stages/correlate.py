@@ -29,6 +29,7 @@ from lyapx.maths.preparation.identity import ARCSECOND
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
+from lyapx.runtime.blinding import Blinding
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.provenance import make_header, output_path
 from lyapx.runtime.world import World
@@ -43,6 +44,7 @@ def run(config: Config, world: World) -> None:
     """Write the sums of the tiles that have none yet, then px.h5 (collective)."""
     start = time.monotonic()
     index, basis = read_index(config.output.directory), read_basis(output_path(config, "decompose"))
+    blinding = world.on_root(lambda: Blinding.of(config, index.blinding))
     estimator = configured_estimator(config, basis, index.weighted(basis.grids))
     tracers = None
     if config.tracers.catalogue is not None:
@@ -54,8 +56,8 @@ def run(config: Config, world: World) -> None:
     def write() -> None:
         assert measurement is not None
         seconds = time.monotonic() - start
-        header = make_header(config, "correlate", world, blinding=index.blinding, seconds=seconds)
-        write_px(output_path(config, "correlate"), measurement, header, index.dropped)
+        header = make_header(config, "correlate", world, blinding=blinding.tag, seconds=seconds)
+        write_px(output_path(config, "correlate"), blinding.applied_to(measurement), header, index.dropped)
         _, measured = measurement.inverse_fisher
         log.info(
             "correlate: %d forests and %d pairs measure %d of %d bands",

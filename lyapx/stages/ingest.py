@@ -139,7 +139,7 @@ def _assemble(census: Census, files: list[Path], staging: Staging, config: Confi
 
 def _check_uniform(tally: Tally, config: Config) -> None:
     blinding, realisations, layouts = (tally.found[topic] for topic in ("blinding", "realisations", "layout"))
-    if len(blinding) > 1 and not config.input.allow_blinded:
+    if len(blinding) > 1 and not config.may_read_blinded:
         raise LyapxError(
             f"the files mix blinding tags: {tally.describe('blinding')}. "
             "Set input.allow_blinded = yes if that is intended"

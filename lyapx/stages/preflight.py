@@ -16,7 +16,7 @@ from lyapx.files.hdf5 import read_header
 from lyapx.files.models import fiducial_p1d, flux_power
 from lyapx.files.px import read_px
 from lyapx.maths.bands import PAPER_K_PAR
-from lyapx.maths.fitting.fit import check_parameters
+from lyapx.maths.fitting.parameters import check_parameters
 from lyapx.maths.forest import Forest
 from lyapx.maths.inference.band_grid import BandGrid, theta_centres
 from lyapx.maths.inference.conversions import DEFAULT_ELL, DEFAULT_MU
@@ -24,6 +24,7 @@ from lyapx.maths.inference.px_likelihood import check_size
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
+from lyapx.runtime import blinding
 from lyapx.runtime.provenance import output_path
 from lyapx.stages.sample import sample_forests
 from lyapx.stages.tracers import check_early
@@ -41,6 +42,7 @@ def check(config: Config, pending: Collection[str], *, needs_deltas: bool = True
         pending: The stages that are about to run. Those after project need no deltas.
         needs_deltas: False if even project may do without them, as when a job is only printed.
     """
+    blinding.read_secret(config)
     config.settings("convert")  # Reads every file that a stage depends on.
     with _blaming("[model]"):
         model = flux_power(config.model)
@@ -110,9 +112,12 @@ def _check_sideband(config: Config, readings: list[Reading]) -> None:
     ):
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
             raise LyapxError(f"{path} has other bins: its {key} is {_listed(theirs)}, not {_listed(ours)}")
-    tags, tag = {reading.blinding for reading in readings}, read_header(path).blinding
-    if others := tags - set(tag.split("+")):
-        raise LyapxError(f"{path} has the blinding tag {tag!r}, but the deltas have {min(others)!r}")
+    blinding.check_sideband(
+        path,
+        read_header(path).blinding,
+        forest_tags={reading.blinding for reading in readings},
+        is_forest_shifted=config.blinding.seed_file is not None,
+    )
 
 
 def _check_conversions(config: Config, model: FluxPower, *, will_convert: bool) -> None:
@@ -155,10 +160,17 @@ def _check_polar_nodes(config: Config, model: FluxPower) -> None:
 def _check_fit(config: Config, model: FluxPower) -> None:
     """Only what was typed is judged: a run need not suit the default fit."""
     options, bins = config.fit, config.bins
-    priors = {name: (mean, width) for name, mean, width in options.priors}
-    if options.parameters:
+    # The parameters of a user's theory are known only once its code has run, which lyapx-fit does.
+    if options.parameters and config.model.theory is None:
         with _blaming("[fit]"):
-            check_parameters(model, options.parameters, priors)
+            check_parameters(
+                model,
+                options.parameters,
+                tracer_names=options.tracer_parameters,
+                n_z=len(bins.z),
+                priors=options.priors_by_name,
+                bounds=options.bounds_by_name,
+            )
     if options.space != "auto" and len(bins.theta) == 1 and not options.use_p1d:
         raise LyapxError(
             f"fit.space = {options.space} has no band to fit, since bins.theta = 0 measures only P1D. "

@@ -86,7 +86,7 @@ def inspect(paths: Sequence[Path], overrides: Sequence[str], max_files: int | No
             break
         except MissingKeys as error:
             missing.update(error.reasons)
-    if len(census.tally.found["blinding"]) > 1 and not config.input.allow_blinded:
+    if len(census.tally.found["blinding"]) > 1 and not config.may_read_blinded:
         missing["input.allow_blinded"] = _MIXED_TAGS
     return Inspection(
         config, len(files), read, census, missing, [staging.unpack(data) for data in sampler.packed]

@@ -70,3 +70,70 @@ def test_a_stale_run_is_refused(config):
         cobaya.get_model(
             {"likelihood": likelihood(config, overrides=["bins.theta=0 0.01"]), "params": {"bias": -0.1}}
         )
+
+
+THEORY = """
+import lyapx
+
+def power(z, k_perp, k_par, Amplitude=1.1):
+    open(__file__ + ".ran", "w").close()
+    return Amplitude * lyapx.flux_model()(z, k_perp, k_par)
+"""
+
+
+def test_a_users_theory_is_fitted_and_sampled_but_never_run_by_its_result(config, tmp_path):
+    (tmp_path / "mine.py").write_text(THEORY)
+    named = f"model.theory={tmp_path / 'mine.py'}:power"
+    best, built_in = (
+        best_fit(config, tmp_path, named),
+        best_fit(config, tmp_path / "b", "fit.parameters=bias"),
+    )
+    assert best.parameters == pytest.approx({"Amplitude": (built_in.values[0] / 0.14) ** 2}, rel=1e-3)
+    params = {"Amplitude": {"prior": {"min": 0, "max": 9}}}
+    model = cobaya.get_model({"likelihood": likelihood(config, overrides=[named]), "params": params})
+    assert model.loglike(best.parameters, return_derived=False) == pytest.approx(-best.chi2 / 2, abs=1e-6)
+
+    (tmp_path / "mine.py.ran").unlink()
+    (tmp_path / "mine.py").write_text("open(__file__ + '.ran', 'w')\n" + THEORY)
+    with pytest.raises(lyapx.LyapxError, match="never runs code"):
+        lyapx.open(tmp_path / "fit.h5").model(2.3, 100.0, 1e-3)
+    assert not (tmp_path / "mine.py.ran").exists()
+
+
+@pytest.mark.parametrize("sampled", ["bias beta", "bias hcd_bias"])
+def test_linear_parameters_are_marginalised_as_in_the_fit(config, tmp_path, sampled):
+    settings = [
+        f"fit.parameters={sampled} sky_amplitude",
+        "fit.priors=sky_amplitude 0.1 1",
+        "model.hcd_bias=-0.02",
+    ]
+    best = best_fit(config, tmp_path, *settings)
+    params = {name: {"prior": {"min": -9, "max": 9}} for name in sampled.split()}
+    model = cobaya.get_model({"likelihood": likelihood(config, overrides=settings), "params": params})
+    value = model.loglike(best.values[:2], return_derived=False)
+    assert value == pytest.approx(-best.chi2 / 2, abs=1e-6)
+
+
+def test_the_ranges_of_the_fit_are_those_of_the_api(config, tmp_path):
+    best = best_fit(config, tmp_path, "fit.theta=0.001 0.009", "fit.z=2.3 3", "fit.k_par=0.001 0.003")
+    labels = (px := lyapx.open(config)).labels
+    kept = np.isin(labels["theta"].round(6), [0.0015, 0.003, 0.0055, 0.009]) & (labels["z"] > 2.2)
+    expected = lyapx.fit(px.select(kept & (labels["k_par"] > 0.0009) & (labels["k_par"] < 0.0031)).cut(0.005))
+    assert (best.space, best.dof) == ("px", expected.dof)
+    np.testing.assert_allclose(best.values, expected.values, rtol=1e-6)
+
+
+def test_the_command_writes_its_extras_and_spares_a_foreign_chain(config, tmp_path, capsys):
+    getdist = pytest.importorskip("getdist")
+    arguments = [str(config), "-o", str(tmp_path / "b.h5"), "--set", "fit.parameters=bias"]
+    arguments += ["--profile", "bias", "--posterior", "--max-steps", "20"]
+    assert fit.main(arguments) == 0
+    assert "NOT converged" in capsys.readouterr().out
+    result = lyapx.open(tmp_path / "b.h5")
+    chain = getdist.loadMCSamples(str(tmp_path / "chains" / "b"), no_cache=True)
+    assert chain.mean("bias") == pytest.approx(result.posterior["bias"].mean())
+    assert np.diff(result.profiles["bias"].interval()) == pytest.approx(2 * result.errors[0], rel=0.05)
+
+    (tmp_path / "chains" / "b.txt").write_text("1 0 0\n")
+    assert fit.main(arguments) == 1
+    assert (tmp_path / "chains" / "b.txt").read_text() == "1 0 0\n"

@@ -8,7 +8,6 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from synthetic import EDGES, bands_of, synthetic
 
 import lyapx
@@ -16,7 +15,7 @@ from lyapx.files.config import parse_config
 from lyapx.files.fit import write_fit
 from lyapx.files.hdf5 import Header
 from lyapx.files.models import flux_power
-from lyapx.maths.fitting import fit
+from lyapx.maths.fitting import minimum
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 
@@ -101,20 +100,8 @@ def test_what_is_passed_beside_the_fitted_values_still_counts(bands):
     assert {type(value) for value in lyapx.fit(bands).parameters.values()} == {float}
 
 
-@pytest.mark.parametrize("nonlinear", ["mcdonald2003", "arinyo2015"])
-def test_the_quick_evaluation_is_the_model_whichever_parameter_changes(nonlinear):
-    grid = np.array([2.0, 3.1])[:, None], np.geomspace(0.03, 1e5, 9)[:, None, None], np.array([0, 1e-3, 0.02])
-    model = lyapx.flux_model(nonlinear=nonlinear)
-    model = replace(model, z_pivot=2.5).updated(**{n: 0.9 * v + 0.01 for n, v in model.parameters.items()})
-    evaluate = fit.model_on_grid(model, grid)
-    for name, value in model.parameters.items():
-        assert_allclose(
-            evaluate({name: 1.1 * value}), model.updated(**{name: 1.1 * value})(*grid), rtol=1e-10
-        )
-
-
 def test_a_good_fit_warns_of_nothing_and_reports_progress(bands, caplog, monkeypatch):
-    monkeypatch.setattr(fit, "PROGRESS_SECONDS", 0.0)
+    monkeypatch.setattr(minimum, "PROGRESS_SECONDS", 0.0)
     with caplog.at_level(logging.INFO, "lyapx"):
         result = lyapx.fit(bands)
     assert (result.unconstrained, result.warnings) == ((), [])

@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
 from lyapx.files.config.sections import convert, cuts, data, errors, estimator, fit, mock, model, slurm
+from lyapx.files.config.sections.blinding import BlindingSection
 from lyapx.files.config.sections.tracers import TracerSection
 
 STAGES = ("decompose", "project", "correlate", "convert")
@@ -25,6 +26,7 @@ class Config:
     cuts: cuts.Cuts
     systematics: data.Systematics
     tracers: TracerSection
+    blinding: BlindingSection
     bins: estimator.Bins
     weights: estimator.Weights
     accuracy: estimator.AccuracySection
@@ -35,6 +37,16 @@ class Config:
     fit: fit.FitSection
     mock: mock.Mock
     slurm: slurm.Slurm
+
+    @property
+    def measures_only_p1d(self) -> bool:
+        """Whether there is no θ bin, and so no pair."""
+        return len(self.bins.theta) == 1
+
+    @property
+    def may_read_blinded(self) -> bool:
+        """Whether blind deltas are read: by permission, or since no result will show the BAO position."""
+        return self.input.allow_blinded or self.blinding.seed_file is not None or self.measures_only_p1d
 
     def text(self) -> str:
         """The resolved config as INI, which `parse_config` reads back with no file present."""

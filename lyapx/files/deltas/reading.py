@@ -153,10 +153,11 @@ def _all_or_missing(*steps: Callable[[], Any]) -> list[Any]:
 
 def _checked_blinding(record: Record, config: Config) -> str:
     tag = labels.read_blinding(record)
-    if tag not in labels.RELEASED and not config.input.allow_blinded:
+    if tag not in labels.RELEASED and not config.may_read_blinded:
         reason = (
             f"its blinding tag is {tag}, not a released one ({', '.join(labels.RELEASED)}). The deltas are "
-            "unaltered, so a P3D would reveal the BAO position. Set yes only if you may unblind them"
+            "unaltered, so a P3D would reveal the BAO position. Set yes only if you may unblind them, or "
+            "else set blinding.seed_file"
         )
         raise MissingKeys({"input.allow_blinded": reason})
     return tag

@@ -1,174 +1,243 @@
-"""Fits of the flux model's parameters to any representation of a measurement."""
+"""Fits of a theory's parameters to any representation of a measurement."""
 
 import logging
-import time
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from lyapx.errors import LyapxError
-from lyapx.maths.fitting.broadband import BROADBAND_PRIOR, broadband_powers, without_broadband
-from lyapx.maths.fitting.result import BAO_RANGE, BAO_SCALES, Fit, unconstrained
-from lyapx.maths.inference.band_grid import transverse_scale
-from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.linalg import pseudo_inverse
-from lyapx.maths.theory.p3d import FluxPower
-from lyapx.maths.units import Array
-
-# The optimiser takes its steps in rounds, after each of which it may give up.
-STEPS_IN_ROUND, MAX_ROUNDS = 15, 20
-# A round that gains less χ² than this, along a direction that the data leave free, is the last.
-NEGLIGIBLE_CHI2 = 0.01
-PROGRESS_SECONDS = 5.0
-
-# The values for which b(z) (1 + β(z) μ²) is 1.
-_NO_KAISER = {"bias": 1.0, "beta": 0.0, "bias_evolution": 0.0, "beta_evolution": 0.0}
+from lyapx.maths.bands import P1D_ROW
+from lyapx.maths.blinding import is_shifted
+from lyapx.maths.fitting import posterior as posteriors
+from lyapx.maths.fitting import profiles, scales
+from lyapx.maths.fitting.broadband import BROADBAND_PRIOR, MULTIPOLES
+from lyapx.maths.fitting.chi_square import ChiSquare
+from lyapx.maths.fitting.minimum import Minimum, minimise
+from lyapx.maths.fitting.parameters import AUTO, Bounds, Priors, chosen_names, free_parameters
+from lyapx.maths.fitting.result import Fit
+from lyapx.maths.inference.labelled import LabelledLikelihood
+from lyapx.maths.theory.base import P3D, Theory
+from lyapx.maths.theory.function import FunctionTheory, as_theory
 
 log = logging.getLogger("lyapx")
 
 
+@dataclass(frozen=True)
+class Extras:
+    """What is to be done after the best fit has been found.
+
+    Attributes:
+        profiles: The parameters to profile.
+        scan_points: The number along each scale of the BAO peak. Zero for no scan.
+        max_steps: Of each walker of a chain. Zero for no posterior.
+        seed: Of that chain.
+    """
+
+    profiles: Sequence[str] = ()
+    scan_points: int = 0
+    max_steps: int = 0
+    seed: int = 0
+
+
 def fit(
-    spectrum: Spectrum,
-    parameters: Sequence[str] = ("bias", "beta"),
+    spectrum: LabelledLikelihood,
+    parameters: str | Sequence[str] = AUTO,
     *,
-    model: FluxPower | None = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    model: Theory | P3D | None = None,
+    priors: Priors | None = None,
+    bounds: Bounds | None = None,
     broadband: int | None = None,
     broadband_prior: float = BROADBAND_PRIOR,
+    spectra: str = AUTO,
+    tracer_parameters: str | Sequence[str] = AUTO,
+    profile: str | Sequence[str] = (),
+    scan: bool | int = False,
+    posterior: bool | int = False,
+    seed: int = 0,
 ) -> Fit:
-    """Fit parameters of the model to all the bands that a spectrum has left.
+    """Fit parameters of a theory to all the bands that a spectrum has left.
 
-    It logs a warning for a parameter that the data do not constrain, and for an unlikely χ².
+    It logs each of the result's `warnings`.
 
     Args:
-        model: The starting point, and the values of the fixed parameters. Default: the spectrum's fiducial.
-        priors: The mean and σ of a Gaussian, by parameter.
-        broadband: The number of broadband powers. Default: three if a BAO scale is free, else none.
+        parameters: Their names. "auto" among them stands for bias and beta, for those of the model's preset,
+            or for all those of a function.
+        model: The starting point, and the values of the fixed parameters. Default: the spectrum's own. It may
+            be a function p3d(z, k_perp, k_par, ...), whose keywords with defaults are the parameters.
+        priors: The mean and σ of a Gaussian, by parameter. None removes the prior of a preset.
+        bounds: The ends of a flat prior, by parameter.
+        broadband: The number of broadband powers. Default: three in a fit of the BAO peak, else none.
         broadband_prior: The σ of each broadband term, as a fraction of the smooth power; may be infinite.
+        spectra: "forest", "tracers" or "joint". Default: joint if the run has tracers, with the spectrum's
+            cuts made on both.
+        tracer_parameters: What is fitted besides, if the tracers are. Default: their usual parameters, unless
+            `parameters` names one of those.
+        profile: Parameters whose profile likelihood is wanted.
+        scan: Whether to scan χ² over the BAO scales, or the number of points along each.
+        posterior: Whether to sample the posterior, or the largest number of steps to take.
+        seed: Of those samples.
     """
-    start, priors = model or spectrum.source.model, priors or {}
-    names = tuple(parameters.split() if isinstance(parameters, str) else parameters)
-    check_parameters(start, names, priors)
-    broadband = broadband_powers(broadband, free=names)
-    spectrum = without_broadband(spectrum, n_powers=broadband, prior=broadband_prior)
-    dof = spectrum.dof + len(priors) - len(names)
-    if dof < 0:
-        raise LyapxError(f"only {spectrum.dof} independent bands are left, too few to fit {', '.join(names)}")
-    log.info("fit: %s to %d independent bands of %s", ", ".join(names), spectrum.dof, spectrum.kind)
-    source, evaluate = spectrum.source, model_on_grid(start, spectrum.theory_grid)
-
-    def residuals(values: Array) -> Array:
-        trial = dict(zip(names, values, strict=True))
-        # A trial step may overflow the non-linear term; the optimiser then takes a shorter one.
-        with np.errstate(all="ignore"):
-            bands = spectrum.likelihood.residual(source.predictor(evaluate(trial)))
-        return np.r_[bands, [(trial[name] - mean) / width for name, (mean, width) in priors.items()]]
-
-    bounds = np.transpose([BAO_RANGE if name in BAO_SCALES else (-np.inf, np.inf) for name in names])
-    first = np.clip([start.parameters[name] for name in names], *bounds)
-    if not np.isfinite(residuals(first)).all():
-        raise LyapxError(f"the model is not finite at its starting values, {start.parameters}")
-    values, covariance, chi2 = _minimise(_with_progress(residuals), names, first, bounds)
-    result = Fit(
-        names=names,
-        values=values,
-        covariance=covariance,
-        chi2=chi2,
-        dof=dof,
-        space=spectrum.kind,
-        covariance_kind=source.covariance,
+    theory = spectrum.source.model if model is None else as_theory(model, fiducial=spectrum.source.model)
+    chi_square = chi_square_of(
+        _with_spectra(spectrum, spectra),
+        theory,
+        parameters,
+        tracer_names=_words(tracer_parameters),
+        priors=priors or {},
+        bounds=bounds or {},
         broadband=broadband,
-        blinding=source.blinding,
-        model=start.updated(**dict(zip(names, values.tolist(), strict=True))),
+        broadband_prior=broadband_prior,
     )
-    for warning in result.warnings:
-        log.warning("%s", warning)
+    extras = Extras(
+        profiles=_words(profile),
+        scan_points=profiles.SCAN_POINTS if scan is True else int(scan),
+        max_steps=posteriors.MAX_STEPS if posterior is True else int(posterior),
+        seed=seed,
+    )
+    return best_fit(chi_square, extras)
+
+
+def chi_square_of(
+    spectrum: LabelledLikelihood,
+    theory: Theory,
+    names: str | Sequence[str],
+    *,
+    tracer_names: Sequence[str],
+    priors: Priors,
+    bounds: Bounds,
+    broadband: int | None,
+    broadband_prior: float,
+) -> ChiSquare:
+    """The χ² of these parameters, with the arguments of `fit`."""
+    names = chosen_names(
+        theory, names, spectra=spectrum.spectra, has_p1d=has_p1d(spectrum), tracer_names=tracer_names
+    )
+    n_z = len(spectrum.source.measurement.bands.z)
+    theory, free = free_parameters(theory, names, n_z=n_z, priors=priors, bounds=bounds)
+    return ChiSquare.of(spectrum, theory, free, broadband=broadband, broadband_prior=broadband_prior)
+
+
+def best_fit(chi_square: ChiSquare, extras: Extras, *, keep: Callable[[Fit], None] | None = None) -> Fit:
+    """Minimise χ², and then make the extras.
+
+    Args:
+        keep: Called with the result so far after each step, so that a job that is killed leaves it behind.
+    """
+    spectrum, names = chi_square.spectrum, [parameter.name for parameter in chi_square.parameters]
+    if chi_square.dof < 0:
+        raise LyapxError(f"only {spectrum.dof} independent bands are left, too few to fit {', '.join(names)}")
+    _check_extras(chi_square, extras)
+    log.info(
+        "fit: %s to %d independent bands of %s (%s)",
+        ", ".join(names),
+        spectrum.dof,
+        spectrum.kind,
+        " and ".join(spectrum.spectra),
+    )
+    logged: set[str] = set()
+
+    def kept(result: Fit) -> Fit:
+        if keep is not None:
+            keep(result)
+        return result
+
+    def reported(result: Fit) -> Fit:
+        for warning in result.warnings:
+            if warning not in logged:
+                log.warning("%s", warning)
+                logged.add(warning)
+        return kept(result)
+
+    result = reported(_result(chi_square, minimise(chi_square)))
+    best, covariance = result.values, result.covariance
+    for name in extras.profiles:
+        profile = profiles.profile(chi_square, best, covariance, name)
+        result = reported(replace(result, profiles={**result.profiles, name: profile}))
+    if extras.scan_points:
+        scan = profiles.scan(chi_square, best, covariance, n_points=extras.scan_points)
+        result = reported(replace(result, scan=scan))
+    if extras.max_steps:
+        posterior = posteriors.sample(
+            chi_square,
+            best,
+            covariance,
+            redshifts={part: distances.z for part, distances in result.distances.items()},
+            max_steps=extras.max_steps,
+            seed=extras.seed,
+            keep=lambda so_far: kept(replace(result, posterior=so_far)),
+        )
+        result = reported(replace(result, posterior=posterior))
     return result
 
 
-def model_on_grid(model: FluxPower, grid: tuple[Array, Array, Array]) -> Callable[[dict[str, float]], Array]:
-    """A function from some parameters to P3D on a grid of z, k⊥ and k∥.
-
-    The bias and β enter only through the factor b²(z) (1 + β(z) μ²)². The rest costs ten times as much,
-    and is evaluated again only when another parameter changes.
-    """
-    z, k_perp, k_par = grid
-    mu_squared = k_par**2 / (k_par**2 + (k_perp / transverse_scale(model.cosmology, z)) ** 2)
-    x = (1 + z) / (1 + model.z_pivot)
-
-    @lru_cache(maxsize=2)
-    def without_kaiser(**others: float) -> Array:
-        return model.updated(**others, **_NO_KAISER)(*grid)
-
-    def evaluate(parameters: dict[str, float]) -> Array:
-        trial = model.updated(**parameters)
-        bias, beta = trial.bias * x**trial.bias_evolution, trial.beta * x**trial.beta_evolution
-        others = {name: value for name, value in parameters.items() if name not in _NO_KAISER}
-        # In place, since the grid has about a million points.
-        power = bias * beta * mu_squared
-        power += bias
-        power *= power
-        power *= without_kaiser(**others)
-        return power
-
-    return evaluate
+def has_p1d(spectrum: LabelledLikelihood) -> bool:
+    """Whether P1D is among the bands, or among those from which they were made."""
+    change = np.zeros((1, *spectrum.source.measurement.gradient.shape))
+    change[:, P1D_ROW] = 1.0  # km/s
+    return bool(np.linalg.norm(spectrum.likelihood.whitened_changes(spectrum.stacked(forest=change))) > 1e-6)
 
 
-def check_parameters(
-    model: FluxPower, names: Sequence[str], priors: Mapping[str, tuple[float, float]]
-) -> None:
-    """Refuse parameters that the model lacks, and priors that would have no effect."""
-    if not names or len(set(names)) < len(names):
-        raise LyapxError(f"name one or more parameters to fit, each once; got {' '.join(names) or 'none'}")
-    for name in names:
-        if name not in model.parameters:
-            choices = ", ".join(model.parameters)
-            raise LyapxError(f"the {model.nonlinear} model has no parameter {name!r}; it has {choices}")
-    for name, (mean, width) in priors.items():
-        if name not in names:
-            raise LyapxError(f"{name} has a prior, but is not among the fitted parameters, {' '.join(names)}")
-        if not (np.isfinite(mean) and 0 < width < np.inf):
-            raise LyapxError(f"the prior on {name} needs a mean and a width above 0; got {mean}, {width}")
+def _with_spectra(spectrum: LabelledLikelihood, spectra: str) -> LabelledLikelihood:
+    """The spectrum with its cuts made on the spectra that are to be fitted."""
+    if spectra != AUTO:
+        return spectrum.with_spectra(spectra)
+    if spectrum.spectra_chosen or not spectrum.source.has_tracers:
+        return spectrum
+    try:
+        return spectrum.with_spectra("joint")
+    except LyapxError as error:
+        raise LyapxError(f'{error}. To fit the forest alone, pass spectra="forest"') from None
 
 
-def _minimise(
-    residuals: Callable[[Array], Array], names: tuple[str, ...], values: Array, bounds: Array
-) -> tuple[Array, Array, float]:
-    """The best values, their covariance, and χ²."""
-    chi2 = np.inf
-    for _ in range(MAX_ROUNDS):
-        found = least_squares(
-            residuals, values, bounds=bounds, x_scale="jac", ftol=1e-9, max_nfev=STEPS_IN_ROUND
+def _words(names: str | Sequence[str]) -> tuple[str, ...]:
+    return tuple(names.split() if isinstance(names, str) else names)
+
+
+def _check_extras(chi_square: ChiSquare, extras: Extras) -> None:
+    """Mistakes show before the fit, not after it."""
+    for name in extras.profiles:
+        profiles.check_profiled(chi_square, name)
+    if extras.scan_points:
+        profiles.scanned_names(chi_square, extras.scan_points)
+    if extras.max_steps:
+        posteriors.check_sampled(chi_square, max_steps=extras.max_steps, seed=extras.seed)
+
+
+def _result(chi_square: ChiSquare, minimum: Minimum) -> Fit:
+    spectrum = chi_square.spectrum
+    names = tuple(parameter.name for parameter in chi_square.parameters)
+    best = chi_square.theory.updated(**dict(zip(names, minimum.values.tolist(), strict=True)))
+    on_bands = minimum.slopes[: len(spectrum.likelihood.data)]
+    gain = minimum.inverse_fisher[: len(names)] @ on_bands.T
+    distances = scales.distances(spectrum, best, names, covariance=minimum.covariance, gain=gain)
+
+    remarks = [minimum.doubt] if minimum.doubt else []
+    if distances and isinstance(best, FunctionTheory):
+        remarks.append(
+            "the distances hold only if your theory's template has the cosmology and r_d of [model]"
         )
-        values, gain, chi2 = found.x, chi2 - 2 * found.cost, 2 * found.cost
-        covariance, determined = pseudo_inverse(found.jac.T @ found.jac)
-        is_free = not determined.all() or unconstrained(names, values, np.sqrt(np.diag(covariance)))
-        if found.success or (is_free and gain < NEGLIGIBLE_CHI2):
-            break
-    reached = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
-    advice = "Fit fewer parameters, give priors, or use more data"
-    if not determined.all():
-        free = ", ".join(np.array(names)[~determined])
-        raise LyapxError(f"the data do not constrain {free}; the fit reached {reached}. {advice}")
-    if not (found.success or is_free):
-        raise LyapxError(f"the fit did not converge; it reached {reached}. {advice}")
-    return values, covariance, chi2
-
-
-def _with_progress(residuals: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function, which logs the lowest χ² every few seconds."""
-    count, lowest, last_report = 0, np.inf, time.monotonic()
-
-    def reporting(values: Array) -> Array:
-        nonlocal count, lowest, last_report
-        found = residuals(values)
-        with np.errstate(all="ignore"):
-            count, lowest = count + 1, np.fmin(lowest, found @ found)
-        if time.monotonic() - last_report > PROGRESS_SECONDS:
-            log.info("fit: chi2 = %.2f after %d trials of the model", lowest, count)
-            last_report = time.monotonic()
-        return found
-
-    return reporting
+    if is_shifted(spectrum.source.blinding) and has_p1d(spectrum):
+        remarks.append(
+            "blinding shifts Px but not P1D, so they disagree slightly, and this fit hints at the shift"
+        )
+    return Fit(
+        names=names,
+        values=minimum.values,
+        covariance=minimum.covariance,
+        chi2=minimum.chi2,
+        dof=chi_square.dof,
+        space=spectrum.kind,
+        covariance_kind=spectrum.source.covariance,
+        broadband=chi_square.n_broadband_powers,
+        blinding=spectrum.source.blinding,
+        model=best,
+        spectra=tuple(spectrum.spectra),
+        free=chi_square.parameters,
+        at_bound=minimum.at_bound,
+        remarks=tuple(remarks),
+        broadband_values=minimum.broadband.reshape(
+            len(spectrum.spectra), chi_square.n_broadband_powers, len(MULTIPOLES)
+        ),
+        distances=distances,
+    )

@@ -95,7 +95,8 @@ class Input:
     allow_blinded: bool = option(
         "no",
         parse.boolean(),
-        "Read files whose blinding tag is blind, unknown or mixed. The results reveal the true BAO position.",
+        "Read files whose blinding tag is blind, unknown or mixed. The results reveal the true BAO position, "
+        "unless blinding.seed_file is set. That, or a run of P1D alone, needs no such permission.",
         "project",
     )
 
