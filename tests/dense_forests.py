@@ -55,3 +55,37 @@ def make_forests(kind, order=1, noise=0.3):
         forest.delta[usable] = np.linalg.cholesky(covariance) @ rng.standard_normal(usable.sum())
         forests.append(forest)
     return forests
+
+
+STAGES_CONFIG = """
+[input]
+deltas = delta-0.fits
+[output]
+directory = out
+[bins]
+z = 2.1 2.3 2.5
+k_par = 0 0.001 0.002 0.003 0.005 0.008
+theta = 0 0.003 0.012 0.02 0.04
+[weights]
+noise_smoothing = 500
+"""
+
+
+def scattered_forests():
+    """Clumps on both poles and across RA = 0, where tiles meet."""
+    rng, forests = np.random.default_rng(5), []
+    for i in range(75):
+        ra = (rng.uniform(0, 2 * np.pi) if i % 3 else rng.uniform(-0.02, 0.02)) % (2 * np.pi)
+        dec = [
+            rng.uniform(-0.02, 0.02),
+            np.pi / 2 - rng.uniform(0, 0.025),
+            rng.uniform(0, 0.025) - np.pi / 2,
+        ][i % 3]
+        n = rng.integers(40, 80)
+        wavelength = rng.uniform(3780, 4050) * 10 ** (2e-4 * np.arange(n))
+        noise = (2.0 ** rng.integers(-4, 0, n)).astype(float)
+        delta = rng.standard_normal(n).astype(np.float32) * 0.5
+        forests.append(
+            Forest(i + 1, ra, dec, 2.6, wavelength, delta.astype(float), noise, 80.0, continuum_order=0)
+        )
+    return forests

@@ -55,7 +55,7 @@ class MockFolder:
     def truth(self) -> Model | None:
         """The model that the mock in this folder was drawn from, or None if there is no mock."""
         first = self.path / "delta-0.fits"
-        if not _is_mock(first):
+        if not is_mock(first):
             return None
         with open_fits(first) as hdus:
             text = unquote(hdus[0].read_header().get("TRUTH") or "")
@@ -76,7 +76,7 @@ class MockFolder:
     def _own_files(self) -> list[Path]:
         found = [path for path in sorted(self.path.rglob("*")) if ".fit" in path.name.lower()]
         for path in found:
-            if path.parent != self.path or not _is_mock(path):
+            if path.parent != self.path or not is_mock(path):
                 raise LyapxError(
                     f"input.deltas holds {path}, which is not part of a mock that lyapx-mock wrote there. "
                     "Nothing was changed; give the mock a folder of its own"
@@ -84,7 +84,7 @@ class MockFolder:
         return found
 
 
-def _is_mock(path: Path) -> bool:
+def is_mock(path: Path) -> bool:
     if not path.is_file() or path.is_symlink():
         return False
     with path.open("rb") as file:

@@ -20,10 +20,11 @@ from lyapx.maths.estimator.storage import Request, fetch_from_memory, matrix_nam
 from lyapx.maths.estimator.weighting.forest import WeightedForest
 from lyapx.maths.units import Array
 from lyapx.runtime.world import World
-from lyapx.stages.correlate import configured_estimator
+from lyapx.stages.correlate import configured_estimator, configured_tracer_estimator
 from lyapx.stages.decompose import assemble, share_of_modes
 from lyapx.stages.ingest import Survey, ingest
 from lyapx.stages.project import Plan, configured_weighting, forest_costs
+from lyapx.stages.tracers import checked_tracers
 
 TRIAL_FORESTS = 16
 TRIAL_TILES = 4
@@ -139,11 +140,34 @@ class _Trial:
             for name, values in tile_sums.items()
         )
         result_bytes = 8.0 * len(total.n_pairs) * bands.size**2 + 2 * total.patch_information.nbytes
+        tracers = self._tracers(estimator, tiles)
         return _Cost(
-            shared=pairs + window + 3 * SECONDS_PER_FILE * n_tiles,
+            shared=pairs + window + 3 * SECONDS_PER_FILE * n_tiles + tracers.shared,
+            each=start_up + tracers.each,
+            disk=n_tiles * tile_bytes + result_bytes + tracers.disk,
+            memory=self.largest_fetch + frames + 6 * result_bytes + tracers.memory,
+        )
+
+    def _tracers(self, forests: ForestEstimator, tiles: list[Array]) -> _Cost:
+        """What a catalogue adds to the stage correlate."""
+        if self.config.tracers.catalogue is None:
+            return _Cost(shared=0.0)
+        tracers = checked_tracers(self.config, forests.catalogue.vectors)
+        estimator, n_tiles = configured_tracer_estimator(self.config, forests, tracers), len(self.plan.tiles)
+        start_up, work, fetching = self._twice(estimator.sum_tile, tiles[0], self._fetch)
+        regions, _ = estimator.patches(tiles[0])
+        sums = estimator.zeros(len(regions))
+        measured = sums.measured(estimator.binning).mean()
+        tile_bytes = (
+            sum(values.nbytes for values in sums.arrays().values()) * measured
+            - sums.fisher.nbytes * measured / 2
+        )
+        result_bytes = 8.0 * len(sums.n_pairs) * (2 * self.basis.bands.size) ** 2
+        return _Cost(
+            shared=(work + fetching) * len(self.stand_in) / len(tiles[0]) + 3 * SECONDS_PER_FILE * n_tiles,
             each=start_up,
-            disk=n_tiles * tile_bytes + result_bytes,
-            memory=self.largest_fetch + frames + 6 * result_bytes,
+            disk=n_tiles * tile_bytes + 2 * result_bytes,
+            memory=3 * result_bytes + 100 * len(tracers),
         )
 
     def _estimator(self) -> ForestEstimator:

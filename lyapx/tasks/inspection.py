@@ -15,10 +15,15 @@ from lyapx.files.config import Config, parse_config
 from lyapx.files.config.ini import read_override
 from lyapx.files.config.parsers import path as path_parser
 from lyapx.files.deltas.discovery import find_deltas
+from lyapx.files.deltas.layouts import RAW_MOCK, TRANSMISSIONS
 from lyapx.files.deltas.missing import MissingKeys
+from lyapx.files.mock_deltas import is_mock
+from lyapx.files.tracer_catalogue import read_tracers
 from lyapx.maths import bin_choice
 from lyapx.maths.forest import Forest
 from lyapx.maths.preparation.identity import ARCSECOND, label_quasars
+from lyapx.maths.preparation.tracers import covered_share, misread_angles
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import LYMAN_ALPHA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
 from lyapx.stages.census import Census, find_origins, take_census, weight_warnings
@@ -36,6 +41,8 @@ _MIXED_TAGS = "the files mix blinding tags. Set yes if that is intended"
 FORESTS_PER_CELL = 5
 # How many forests are held, to judge the resolution by.
 SAMPLE_FORESTS = 50
+# The spectrographs' own pixels: in Å for DESI, and in log10 λ for SDSS.
+DESI_PIXEL, SDSS_PIXEL = 0.8, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +109,10 @@ def describe(inspection: Inspection) -> str:
     lines = [("files", files), ("layout", tally.describe("layout") or "none"), ("forests", str(len(rows)))]
     lines += [("dropped", f"{count}: {reason}") for reason, count in sorted(tally.dropped.items())]
     if len(rows):
-        lines += _extent(rows, inspection.config) + _routes(inspection)
+        lines += _extent(rows, inspection.config) + _routes(inspection) + _tracers(rows, inspection.config)
     lines += [("missing key", f"{key}: {reason}") for key, reason in inspection.missing.items()]
-    lines += [("missing keys", "none")] * (not inspection.missing)
+    if not inspection.missing:
+        lines.append(("missing keys", "none"))
     if "input.var_lss_mod" not in inspection.missing:
         lines += [("warning", warning) for warning in weight_warnings(tally)]
     return "\n".join(_wrap(text, f"{topic:<17}", " " * 17) for topic, text in lines)
@@ -125,6 +133,21 @@ def _extent(rows: Array, config: Config) -> list[tuple[str, str]]:
         ),
         ("pixels", f"{width:.0f} km/s, with the Nyquist frequency at {np.pi / width:.3g} s/km"),
     ]
+
+
+def _tracers(forests: Array, config: Config) -> list[tuple[str, str]]:
+    if config.tracers.catalogue is None:
+        return []
+    catalogue, theta = read_tracers(config), config.bins.theta[-1]
+    vectors = unit_vectors(forests["ra"], forests["dec"])
+    share = covered_share(catalogue.tracers, vectors, theta)
+    lines = [
+        ("tracers", f"{catalogue.describe()}. {share:.0%} of the forests have one within {theta:.2g} rad")
+    ]
+    lines += [("warning", warning) for warning in catalogue.warnings]
+    if mistake := misread_angles(catalogue.tracers, vectors, theta):
+        lines.append(("warning", f"the tracers miss the forests: {mistake}"))
+    return lines
 
 
 def _one_for_each_quasar(rows: Array, config: Config) -> Array:
@@ -165,6 +188,8 @@ def starting_config(inspection: Inspection, overrides: Sequence[str]) -> str:
     names = [f"{entry.section}.{entry.key}" for entry in map(read_override, overrides)]
     values = {"input.deltas": resolved.typed("input.deltas"), "output.directory": "out"}
     values |= _suitable_bins(inspection, names)
+    if survey := _real_survey(inspection):
+        values["model.preset"] = survey
     values |= {name: resolved.typed(name) for name in names}
     values |= dict.fromkeys(inspection.missing, "")
     sections: dict[str, str] = {}
@@ -173,6 +198,24 @@ def starting_config(inspection: Inspection, overrides: Sequence[str]) -> str:
         note = _wrap(f"To be set: {inspection.missing[name]}.", "# ", "# ") + "\n" if not value else ""
         sections[section] = sections.get(section, "") + f"{note}{key} = {value}".rstrip() + "\n"
     return "\n".join(f"[{section}]\n{body}" for section, body in sections.items())
+
+
+def _real_survey(inspection: Inspection) -> str | None:
+    """The preset of the survey whose spectrograph has the forests' pixels. None for mocks and other data."""
+    is_raw_mock = {RAW_MOCK, TRANSMISSIONS} & inspection.census.tally.found["layout"].keys()
+    if is_raw_mock or is_mock(inspection.read[0]):
+        return None
+
+    def are_multiples(steps: Array, unit: float) -> bool:
+        count = round(float(np.median(steps)) / unit)
+        return count >= 1 and np.allclose(steps, count * unit, rtol=0.02, atol=0)
+
+    wavelengths = [forest.wavelength for forest in inspection.sample]
+    if are_multiples(np.concatenate([np.diff(each) for each in wavelengths]), DESI_PIXEL):
+        return "desi"
+    if are_multiples(np.concatenate([np.diff(np.log10(each)) for each in wavelengths]), SDSS_PIXEL):
+        return "eboss"
+    return None
 
 
 def _why_none_is_kept(inspection: Inspection) -> str:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import dense
 import numpy as np
 import pytest
+from dense_forests import STAGES_CONFIG, scattered_forests
 
 from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import write_forests
@@ -13,52 +14,19 @@ from lyapx.files.spectra import read_index
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.pairwise import subspace
 from lyapx.maths.estimator.storage import Storage
-from lyapx.maths.forest import Forest
 from lyapx.runtime.world import World
 from lyapx.stages import pipeline
 from lyapx.stages.correlate import correlate
 from lyapx.tasks.forecast import forecast
 
 STAGES = ("decompose", "project", "correlate")
-CONFIG = """
-[input]
-deltas = delta-0.fits
-[output]
-directory = out
-[bins]
-z = 2.1 2.3 2.5
-k_par = 0 0.001 0.002 0.003 0.005 0.008
-theta = 0 0.003 0.012 0.02 0.04
-[weights]
-noise_smoothing = 500
-"""
-
-
-def scattered_forests():
-    """Clumps on both poles and across RA = 0, where tiles meet."""
-    rng, forests = np.random.default_rng(5), []
-    for i in range(75):
-        ra = (rng.uniform(0, 2 * np.pi) if i % 3 else rng.uniform(-0.02, 0.02)) % (2 * np.pi)
-        dec = [
-            rng.uniform(-0.02, 0.02),
-            np.pi / 2 - rng.uniform(0, 0.025),
-            rng.uniform(0, 0.025) - np.pi / 2,
-        ][i % 3]
-        n = rng.integers(40, 80)
-        wavelength = rng.uniform(3780, 4050) * 10 ** (2e-4 * np.arange(n))
-        noise = (2.0 ** rng.integers(-4, 0, n)).astype(float)
-        delta = rng.standard_normal(n).astype(np.float32) * 0.5
-        forests.append(
-            Forest(i + 1, ra, dec, 2.6, wavelength, delta.astype(float), noise, 80.0, continuum_order=0)
-        )
-    return forests
 
 
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory):
     folder, forests = tmp_path_factory.mktemp("survey"), scattered_forests()
     write_forests(folder / "delta-0.fits", forests)
-    (folder / "run.ini").write_text(CONFIG)
+    (folder / "run.ini").write_text(STAGES_CONFIG)
     config = load_config(folder / "run.ini")
     pipeline.run(config, World(), STAGES)
     return config, forests, read_px(folder / "out" / "px.h5")
