@@ -18,15 +18,14 @@ def main(argv: list[str] | None = None) -> int:
     parser = config_parser(__doc__)
     parser.add_argument(
         "--tests",
-        default=",".join(null_tests.TESTS),
-        help="which to run, separated by commas; default: %(default)s",
+        help=f"which to run, separated by commas, of {', '.join(null_tests.TESTS)}; default: all that apply",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the shuffles; default: 0")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
-        tests = args.tests.lower().replace(",", " ").split()
-        if not tests or set(tests) - set(null_tests.TESTS):
+        tests = None if args.tests is None else args.tests.lower().replace(",", " ").split()
+        if tests is not None and (not tests or set(tests) - set(null_tests.TESTS)):
             raise LyapxError(
                 f"--tests takes one or more of {', '.join(null_tests.TESTS)}; got {args.tests!r}"
             )

@@ -1,4 +1,4 @@
-"""Null tests: correlate halves of the survey, or shuffled forests, and write null.h5."""
+"""Null tests: correlate halves of the survey, or shuffled forests or tracers, and write null.h5."""
 
 import logging
 import time
@@ -15,8 +15,18 @@ from lyapx.files.models import flux_power
 from lyapx.files.null_results import write_null
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
+from lyapx.files.tracer_catalogue import read_tracers
+from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
-from lyapx.maths.uncertainty.null_statistics import NullResult, shuffle_test, split_test
+from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.tracers import Tracers
+from lyapx.maths.uncertainty.null_statistics import (
+    NullResult,
+    shuffle_test,
+    shuffled_tracers_test,
+    split_test,
+    tracer_split_test,
+)
 from lyapx.maths.uncertainty.resampling import along_longest_axis
 from lyapx.maths.units import Array
 from lyapx.runtime.lock import locked
@@ -27,15 +37,25 @@ from lyapx.stages.correlate import correlate
 
 log = logging.getLogger("lyapx")
 
-TESTS = ("sky", "snr", "z_quasar", "shuffle")
+TESTS = ("sky", "snr", "z_quasar", "shuffle", "shuffle_tracers")
 FEWEST_QUASARS = 4
 
 
 def run(
-    config: Config, world: World, tests: Sequence[str] = TESTS, *, seed: int = 0
+    config: Config, world: World, tests: Sequence[str] | None = None, *, seed: int = 0
 ) -> dict[str, list[NullResult]]:
-    """Run these tests on a finished run, and return the results of each (collective)."""
+    """Run these tests on a finished run, and return the results of each (collective).
+
+    The default is all of TESTS that the run allows.
+    """
     start, directory = time.monotonic(), config.output.directory
+    has_tracers = config.tracers.catalogue is not None
+    if tests is None:
+        tests = [test for test in TESTS if has_tracers or test != "shuffle_tracers"]
+    if "shuffle_tracers" in tests and not has_tracers:
+        raise LyapxError(
+            "the test shuffle_tracers needs a run with tracers, but tracers.catalogue is not set"
+        )
     for stage in ("decompose", "project", "correlate"):
         pipeline.require(config, stage, world)
     with locked(directory, world):
@@ -45,6 +65,8 @@ def run(
         for test in dict.fromkeys(tests):
             if test == "shuffle":
                 results[test] = _shuffle(config, world, index.catalogue, seed)
+            elif test == "shuffle_tracers":
+                results[test] = _shuffle_tracers(config, world, seed)
             else:
                 results[test] = _split(config, world, index.catalogue, test)
 
@@ -73,6 +95,11 @@ def lower_half(catalogue: Array, test: str) -> Array:
     return np.isin(quasar, order[: len(order) // 2])
 
 
+def with_shuffled_redshifts(tracers: Tracers, seed: int) -> Tracers:
+    """The same positions, weights and distribution in redshift."""
+    return replace(tracers, z=np.random.default_rng(seed).permutation(tracers.z))
+
+
 def _check(path: Path, catalogue: Array) -> None:
     if path.exists():
         read_header(path, "null")  # Refuses to replace any other kind of file.
@@ -86,12 +113,16 @@ def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Nu
     halves = [correlate(config, world, selected=half) for half in (lower, ~lower)]
 
     def test_on_root() -> list[NullResult]:
-        whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
+        whole, model = _finished_run(config)
         measured = [half for half in halves if half is not None]
         if whole.sky is None:
             # A run of format 1 is tested with the covariance that its fits have.
             measured = [replace(half, sky=None) for half in measured]
-        return split_test(whole, measured, config.errors.covariance, model, interleaved=test != "sky")
+        kind, interleaved = config.errors.covariance, test != "sky"
+        results = split_test(whole, measured, kind, model, interleaved=interleaved)
+        if whole.tracers is not None:
+            results += tracer_split_test(whole, measured, kind, model, interleaved=interleaved)
+        return results
 
     return world.on_root(test_on_root)
 
@@ -105,7 +136,29 @@ def _shuffle(config: Config, world: World, catalogue: Array, seed: int) -> list[
 
     def test_on_root() -> list[NullResult]:
         assert shuffled is not None
-        whole, model = read_px(output_path(config, "correlate")), flux_power(config.model)
+        whole, model = _finished_run(config)
         return shuffle_test(whole, shuffled, config.errors.covariance, model)
 
     return world.on_root(test_on_root)
+
+
+def _shuffle_tracers(config: Config, world: World, seed: int) -> list[NullResult]:
+    log.info("null: shuffle_tracers")
+    z_nodes = config.bins.bands.z
+    tracers = world.on_root(lambda: read_tracers(config).tracers).between(z_nodes[0], z_nodes[-1])
+    shuffled = correlate(config, world, tracers=with_shuffled_redshifts(tracers, seed))
+
+    def test_on_root() -> list[NullResult]:
+        assert shuffled is not None
+        whole, model = _finished_run(config)
+        return shuffled_tracers_test(whole, shuffled, config.errors.covariance, model)
+
+    return world.on_root(test_on_root)
+
+
+def _finished_run(config: Config) -> tuple[Measurement, FluxPower]:
+    """The run's px.h5, and the model that shapes its covariance.
+
+    px.h5 may be blinded, and what `correlate` returns is not. So it must never be subtracted from that.
+    """
+    return read_px(output_path(config, "correlate")), flux_power(config.model).fiducial

@@ -113,6 +113,7 @@ def test_the_command_reports_every_test_and_ranks_do_not_matter(config, lyapx, c
     ("arguments", "message"),
     [
         (["--tests", "sky,moon"], "got 'sky,moon'"),
+        (["--tests", "shuffle_tracers"], "tracers.catalogue is not set"),
         (["--seed", "-1"], "got -1"),
         (["--set", "bins.theta=0 0.01"], "bins.theta"),
     ],
