@@ -46,8 +46,9 @@ def survey_bands(rng):
     values, vectors = np.linalg.eigh(empty.fisher)
     noise = np.einsum("tab,tb->ta", vectors, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
     gradient = np.einsum("tab,tb->ta", empty.fisher, Predictor(empty)(TRUTH)) + noise
-    measurement = replace(empty, gradient=gradient * empty.fisher.any(axis=2))
-    return fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(measurement, TRUTH, "fisher")))
+    n_pairs = np.r_[survey.forests, empty.n_pairs[1:]]
+    measurement = replace(empty, gradient=gradient * empty.fisher.any(axis=2), n_pairs=n_pairs)
+    return fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(measurement, TRUTH, "gaussian")))
 
 
 def milliseconds(function, model, rng):

@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.interpolate import make_interp_spline
 
 from lyapx.errors import LyapxError
 from lyapx.maths.ripples import SplineProjection
@@ -21,9 +22,9 @@ log = logging.getLogger("lyapx")
 _TRIAL_K_PERP = slice(None, None, 16)
 # The built-in model is evaluated in pieces of the grid that fit in a processor's cache.
 _Z_AT_ONCE = 2
-# The nodes in k⊥ up to 5500 /rad, which is about 1 h/Mpc, and the rest.
-_WITH_BAO = slice(0, int(np.searchsorted(k_perp_grid(), 5500)))
-_BEYOND_BAO = slice(_WITH_BAO.stop, None)
+# Outside these k⊥ in 1/rad, about 0.001 and 1 h/Mpc, the power is smooth in k⊥. Above them it is in z too.
+# Fewer points there change Px by 3e-5 or less of its peak at each θ.
+_BAO_START, _BAO_END = 5.0, 5500.0
 
 
 class GridTransform:
@@ -49,6 +50,12 @@ class GridTransform:
     def __reduce__(self) -> tuple:
         """A sampler's pool pickles its likelihood. The copy starts with empty caches."""
         return partial(GridTransform, is_complex=self.is_complex), (self.hankel, self.z, self.k)
+
+    @cached_property
+    def hankel_of_few(self) -> Array:
+        """`hankel`, for P3D on fewer nodes in k⊥."""
+        _, to_all = _few_k_perp()
+        return self.hankel @ to_all
 
     @cached_property
     def few_redshifts(self) -> tuple[Array, Array]:
@@ -144,14 +151,21 @@ def built_in_px(
     model: FluxPower, forests: GridTransform, tracers: GridTransform | None = None
 ) -> list[Array]:
     """Px of the forest's own spectrum, and then that of tracer × forest if its transform is given."""
-    with_bao = _px_from(_WITH_BAO, forests.z, model, forests, tracers)
+    transforms = [forests] if tracers is None else [forests, tracers]
+    # The clean forest keeps every point of the grid. Its terms cost as much again, which fewer points repay.
     if model.terms:
-        # Without the BAO the power is so smooth in z that a third of the redshifts give Px to 1e-5.
+        k_perp, hankels = _few_k_perp()[0], [each.hankel_of_few for each in transforms]
         few_z, to_grid = forests.few_redshifts
-        beyond_bao = to_grid @ _px_from(_BEYOND_BAO, few_z, model, forests, tracers)
     else:
-        beyond_bao = _px_from(_BEYOND_BAO, forests.z, model, forests, tracers)
-    px, tracer_px = np.split(with_bao + beyond_bao, [len(forests.hankel)])
+        k_perp, hankels = k_perp_grid(), [each.hankel for each in transforms]
+        few_z, to_grid = forests.z, np.eye(len(forests.z))
+
+    def px_from(nodes: Array, z: Array) -> Array:
+        return _smooth_px(model, z, k_perp[nodes], forests.k, [hankel[:, nodes] for hankel in hankels])
+
+    has_bao = k_perp < _BAO_END
+    both = px_from(has_bao, forests.z) + to_grid @ px_from(~has_bao, few_z)
+    px, tracer_px = np.split(both, [len(forests.hankel)])
     px += forests.of_additions(model.additions())
     if tracers is None:
         return [px]
@@ -159,18 +173,24 @@ def built_in_px(
     return [px, with_additions * model.redshift_errors(tracers.k)]
 
 
-def _px_from(
-    nodes: slice, z: Array, model: FluxPower, forests: GridTransform, tracers: GridTransform | None
-) -> Array:
-    """(T + B, len(z), len(k)) what some nodes in k⊥ give to the forest's rows, then to the tracers' bins."""
-    k_perp, pieces = k_perp_grid()[nodes, None], []
+def _smooth_px(model: FluxPower, z: Array, k_perp: Array, k_par: Array, hankels: list[Array]) -> Array:
+    """(T + B, len(z), len(k_par)) Px without the additions: the forest's rows, then any tracers' bins."""
+    spectra = [model.forest_power, model.tracer_forest_power]
+    pieces = []
     for start in range(0, len(z), _Z_AT_ONCE):
-        clustering = model.clustering(z[start : start + _Z_AT_ONCE, None, None], k_perp, forests.k)
-        px = forests.hankel[:, nodes] @ model.forest_power(clustering)
-        if tracers is not None:
-            px = np.hstack([px, tracers.hankel[:, nodes] @ model.tracer_forest_power(clustering)])
-        pieces.append(px)
+        clustering = model.clustering(z[start : start + _Z_AT_ONCE, None, None], k_perp[:, None], k_par)
+        parts = [hankel @ power(clustering) for hankel, power in zip(hankels, spectra, strict=False)]
+        pieces.append(np.concatenate(parts, axis=1))
     return np.concatenate(pieces).swapaxes(0, 1)
+
+
+@cache
+def _few_k_perp() -> tuple[Array, Array]:
+    """Nodes that skip some on each side of the BAO, and the matrix from values there to all of them."""
+    k = k_perp_grid()
+    low, high = np.searchsorted(k, [_BAO_START, _BAO_END])
+    few = np.unique(np.r_[k[:low:3], k[low:high], k[high::2], k[-1]])
+    return few, make_interp_spline(np.log(few), np.eye(len(few)), k=5)(np.log(k))
 
 
 def _fills(values: Array, shape: tuple[int, ...]) -> bool:
