@@ -15,6 +15,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
 from lyapx.files.hdf5 import read_header
 from lyapx.files.px import read_px, write_px
+from lyapx.maths.fitting.profiles import Scan
 from lyapx.maths.inference.combination import add_realisations
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.plots.checks import cumulative_chi2
@@ -57,8 +58,9 @@ def copy_of_px(results, folder, **changes):
 def test_the_command_writes_every_figure(results):
     assert plot.main([str(results.config.path), *(f"--set={key}" for key in KEYS)]) == 0
     folder = results.config.output.directory / "plots"
-    assert {path.name for path in folder.iterdir()} == {f"{n}.{s}" for n in FIGURES for s in ("png", "pdf")}
-    for name in FIGURES:
+    names = [name for name in FIGURES if not name.startswith("tracer_") and name != "scan"]
+    assert {path.name for path in folder.iterdir()} == {f"{n}.{s}" for n in names for s in ("png", "pdf")}
+    for name in names:
         assert imread(folder / f"{name}.png")[..., :3].std() > 0.05
         assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
@@ -96,6 +98,29 @@ def test_the_contours_enclose_their_probability(results):
     samples = np.random.default_rng(1).multivariate_normal(results.fit.values, results.fit.covariance, 20_000)
     inside = {patch.get_label(): patch.get_path().contains_points(samples).mean() for patch in axes.patches}
     assert inside == pytest.approx({"68%": 0.68, "95%": 0.95}, abs=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_scan_of_a_gaussian_lies_on_its_approximation(results, count):
+    best = results.fit
+    axes = [
+        value + error * np.linspace(-4, 4, 41 + 10 * i)
+        for i, (value, error) in enumerate(zip(best.values, best.errors, strict=True))
+    ]
+    precision = np.linalg.inv(best.covariance[:count, :count])
+
+    def delta_chi2(points):
+        return np.sum((points - best.values[:count]) @ precision * (points - best.values[:count]), axis=-1)
+
+    grid = np.stack(np.meshgrid(*axes[:count], indexing="ij"), axis=-1)
+    scanned = Results(results.config)
+    vars(scanned)["fit"] = replace(best, scan=Scan(best.names[:count], axes[:count], delta_chi2(grid), 30.0))
+    [panel] = draw(scanned, "scan").axes
+    if count == 1:
+        assert panel.lines[0].get_ydata() == pytest.approx(panel.lines[1].get_ydata())
+    else:
+        inner = panel.collections[0].get_paths()[0]
+        assert delta_chi2(inner.vertices) == pytest.approx(2.279, rel=0.1)
 
 
 def test_a_footprint_across_zero_stays_whole(results):

@@ -1,27 +1,16 @@
-"""Figures about the survey, the errors and the fit."""
-
-from itertools import combinations
+"""Figures about the survey and the errors."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lyapx.files.hdf5 import open_file
 from lyapx.files.spectra import read_index
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.theory.base import Theory
 from lyapx.maths.units import Array
 from lyapx.plots import style
 from lyapx.plots.results import NothingToDrawError, Results
-
-_SYMBOLS = {
-    "bias": "$b$",
-    "beta": r"$\beta$",
-    "alpha_par": r"$\alpha_\parallel$",
-    "alpha_perp": r"$\alpha_\perp$",
-}
-_PROBABILITIES = (0.95, 0.68)
 
 
 def footprint(results: Results) -> Figure:
@@ -110,7 +99,7 @@ def errors(results: Results) -> Figure:
     return figure
 
 
-def cumulative_chi2(spectrum: Spectrum, theory: FluxPower) -> Array:
+def cumulative_chi2(spectrum: Spectrum, theory: Theory) -> Array:
     """(realisations,) χ² of the mean of the first N, whose covariance is that of one over N."""
     measurement, likelihood = spectrum.source.measurement, spectrum.likelihood
     inverse_fisher, _ = measurement.inverse_fisher
@@ -142,39 +131,3 @@ def chi2(results: Results) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(figure)
     return figure
-
-
-def contours(results: Results) -> Figure:
-    """The fit's Gaussian approximation, for each parameter and each pair."""
-    fit, (reference, theory) = results.fit, results.reference
-    n, known = len(fit.names), [theory.parameters.get(name, np.nan) for name in fit.names]
-    labels = [
-        _SYMBOLS.get(name, f"{name} [$h$/Mpc]" if name.startswith("k_") else name) for name in fit.names
-    ]
-    figure = Figure(figsize=(max(2.4 * n + 1, 6.5), max(2.4 * n + 1, 5.5)), layout="constrained")
-    grid = figure.subplots(n, n, sharex="col", squeeze=False)
-    mark = {"color": style.COLOURS[1], "label": reference}
-    for i, (value, error) in enumerate(zip(fit.values, fit.errors, strict=True)):
-        x = np.linspace(-4, 4, 101)
-        grid[i, i].plot(value + error * x, np.exp(-(x**2) / 2), color=style.COLOURS[0])
-        grid[i, i].axvline(known[i], linestyle="--", **mark)
-        digits = max(0, 1 - int(np.floor(np.log10(error))))
-        grid[i, i].set(yticks=[], title=f"{labels[i]} = {value:.{digits}f} ± {error:.{digits}f}")
-        grid[-1, i].set_xlabel(labels[i])
-        grid[-1, i].xaxis.set_major_locator(MaxNLocator(4))
-    for i, j in combinations(range(n), 2):
-        grid[i, j].remove()
-        _ellipses(grid[j, i], fit.values[[i, j]], fit.covariance[np.ix_([i, j], [i, j])])
-        grid[j, i].plot(known[i], known[j], "X", markersize=8, **mark)
-        grid[j, 0].set_ylabel(labels[j])
-    style.legend(figure)
-    return figure
-
-
-def _ellipses(axes: Axes, centre: Array, covariance: Array) -> None:
-    turn = np.linspace(0, 2 * np.pi, 200)
-    variances, directions = np.linalg.eigh(covariance)
-    unit = directions * np.sqrt(variances.clip(min=0)) @ [np.cos(turn), np.sin(turn)]
-    for probability, opacity in zip(_PROBABILITIES, (0.25, 0.6), strict=True):
-        x, y = centre[:, None] + np.sqrt(-2 * np.log(1 - probability)) * unit
-        axes.fill(x, y, color=style.COLOURS[0], alpha=opacity, linewidth=0, label=f"{probability:.0%}")

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from lyapx.errors import LyapxError
 from lyapx.files.hdf5 import atomic, read_header
-from lyapx.plots import basis, checks, spectra
+from lyapx.maths.fitting.result import Fit
+from lyapx.plots import basis, checks, fit, spectra, tracers
 from lyapx.plots.results import NothingToDrawError, Results
 
 log = logging.getLogger("lyapx")
@@ -23,28 +24,39 @@ FIGURES: dict[str, Callable[[Results], Figure]] = {
     "p3d": spectra.p3d,
     "polar": spectra.polar,
     "bao": spectra.bao,
+    "tracer_px": tracers.px,
+    "tracer_multipoles": tracers.multipoles,
+    "tracer_xi": tracers.xi,
     "chi2": checks.chi2,
     "correlation": checks.correlation,
     "errors": checks.errors,
-    "contours": checks.contours,
+    "contours": fit.contours,
+    "scan": fit.scan,
 }
 FORMATS = ("png", "pdf")
+_OF_THE_FIT = ("contours", "scan")
 _WITHOUT_ERROR_BARS = ("basis", "footprint")
 
 
 def draw(results: Results, name: str) -> Figure:
     """One figure, with the blinding tag and the covariance that it used at its foot."""
     figure = FIGURES[name](results)
-    if name == "contours":
-        fit = results.fit
-        note = f"fit to {fit.space}, {fit.covariance_kind} covariance, blinding {fit.blinding}"
-        note = "\n".join([*(textwrap.fill(f"warning: {text}", 70) for text in fit.warnings), note])
+    if name in _OF_THE_FIT:
+        note = _about_fit(results.fit)
     elif name in _WITHOUT_ERROR_BARS:
         note = "" if results.blinding is None else f"blinding {results.blinding}"
     else:
         note = results.px.source.describe()
     figure.supxlabel(note, x=0.99, horizontalalignment="right", fontsize="small", parse_math=False)
     return figure
+
+
+def _about_fit(result: Fit) -> str:
+    warnings = [textwrap.fill(f"warning: {text}", 70) for text in result.warnings]
+    bands = f"{result.space} of {' and '.join(result.spectra)}"
+    return "\n".join(
+        [*warnings, f"fit to {bands}, {result.covariance_kind} covariance, blinding {result.blinding}"]
+    )
 
 
 def write_figures(results: Results, names: Iterable[str] = FIGURES, folder: Path | None = None) -> list[Path]:

@@ -12,10 +12,11 @@ from lyapx.files.config import Config
 from lyapx.files.fit import read_fit
 from lyapx.files.hdf5 import read_header
 from lyapx.files.mock_deltas import MockFolder
-from lyapx.files.models import flux_power
+from lyapx.files.models import flux_power, load_theory
 from lyapx.maths.fitting.result import Fit
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.theory.base import Theory
+from lyapx.maths.theory.function import FunctionTheory
 from lyapx.maths.units import Array
 from lyapx.runtime import loader
 from lyapx.runtime.freshness import Freshness, State, fit_state
@@ -75,6 +76,12 @@ class Results:
     def px(self) -> Spectrum:
         return Spectrum.of(self._run.source())
 
+    @cached_property
+    def tracers(self) -> Spectrum:
+        if not self.px.source.has_tracers:
+            raise NothingToDrawError("the run has no tracers; see tracers.catalogue")
+        return self.px.tracers
+
     @property
     def has_pairs(self) -> bool:
         """Whether any band beyond P1D is measured."""
@@ -130,22 +137,41 @@ class Results:
         return read_fit(self.px_path.with_name("fit.h5"))
 
     @cached_property
-    def reference(self) -> tuple[str, FluxPower]:
+    def _model(self) -> Theory:
+        return load_theory(self.config)
+
+    @cached_property
+    def reference(self) -> tuple[str, Theory]:
         """The "truth" that the run's mock records, or else the config's "model"."""
         folder, *others = self.config.input.deltas
         truth = None if others or self.other_px else MockFolder(folder).truth()
-        return ("model", flux_power(self.config.model)) if truth is None else ("truth", flux_power(truth))
+        # Code that only a file's record names is never run.
+        if truth is None or truth.theory is not None:
+            return "model", self._model
+        return "truth", flux_power(truth)
 
     @cached_property
-    def theories(self) -> dict[str, FluxPower]:
+    def theories(self) -> dict[str, Theory]:
         """The reference, and the "best fit" if there is one."""
         theories = dict([self.reference])
         try:
             parameters = self.fit.parameters
         except NothingToDrawError:
             return theories
-        return theories | {"best fit": self._run.model().updated(**parameters)}
+        return theories | {"best fit": self._model.updated(**parameters)}
+
+    def theories_of(self, spectrum: str) -> dict[str, Theory]:
+        """Those that say something of "forest" or "tracers". A fit does only if it included that spectrum."""
+        theories = dict(self.theories)
+        if "best fit" in theories and spectrum not in self.fit.spectra:
+            del theories["best fit"]
+        return {name: each for name, each in theories.items() if spectrum == "forest" or _has_tracers(each)}
 
     def curves(self, spectrum: Spectrum) -> dict[str, Array]:
         """What each theory predicts for the bands."""
-        return {name: spectrum.expected(theory) for name, theory in self.theories.items()}
+        theories = self.theories_of(spectrum.grid.spectrum)
+        return {name: spectrum.expected(theory) for name, theory in theories.items()}
+
+
+def _has_tracers(theory: Theory) -> bool:
+    return not isinstance(theory, FunctionTheory) or hasattr(theory.function, "tracer_cross")

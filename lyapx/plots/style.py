@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
@@ -17,6 +18,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<>"
 DIVERGING = "RdBu_r"
 LINES: dict[str, Any] = {"truth": "-", "model": "-", "best fit": "--"}
+# A logarithmic axis that spans less than this factor needs ticks between the powers of ten.
+_NARROW = 30
 
 K_PAR = r"$k_\parallel$ [s/km]"
 K_TILDE = r"$\tilde k$ [s/km]"
@@ -58,9 +61,8 @@ def wavenumber_axis(axes: Axes, k: Array, label: str) -> None:
     """Logarithmic, but linear below the first node above zero if zero is shown."""
     if k.min() > 0:
         axes.set_xscale("log")
-        if k.max() < 30 * k.min():
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.xaxis.set_major_formatter("{x:g}")
+        if k.max() < _NARROW * k.min():
+            _tick_within_decades(axes.xaxis)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     else:
         threshold = 10 ** np.ceil(np.log10(k[k > 0].min(initial=1.0)))
@@ -74,8 +76,16 @@ def comoving_axis(axes: Axes, speed: float, label: str) -> None:
     top = axes.secondary_xaxis(
         "top", functions=(lambda k: np.multiply(k, speed), lambda q: np.divide(q, speed))
     )
+    low, high = axes.get_xlim()
+    if axes.get_xscale() == "log" and high < _NARROW * low:
+        _tick_within_decades(top.xaxis)
     top.tick_params(which="minor", labeltop=False)
     top.set_xlabel(f"{label} [$h$/Mpc]")
+
+
+def _tick_within_decades(axis: Axis) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
 
 
 def spread(indices: Array, count: int) -> Array:

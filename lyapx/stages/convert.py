@@ -15,11 +15,15 @@ from lyapx.maths.inference.conversions import NODE_NAMES
 from lyapx.maths.inference.labelled import LabelledLikelihood
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
+from lyapx.maths.tracer_measurement import N_PARTS
 from lyapx.runtime.loader import Run
 from lyapx.runtime.provenance import make_header, output_path
 from lyapx.runtime.world import World
 
 log = logging.getLogger("lyapx")
+
+# The P3D of this many bands takes a few seconds. The time grows as their cube.
+QUICK_TRACER_BANDS = 2500
 
 AnySpectrum = TypeVar("AnySpectrum", bound=LabelledLikelihood)
 
@@ -54,9 +58,9 @@ class ConfiguredBands(Generic[AnySpectrum]):
         if kind == "p3d":
             return self._p3d
         if kind == "xi":
-            return convert(self.config, self._chosen_px, kind)
+            return _converted(self.config, self._chosen_px, kind)
         p3d = self._p3d if self.zero_modes else self._p3d.without_zero_modes()
-        return convert(self.config, p3d, kind)
+        return _converted(self.config, p3d, kind)
 
     @cached_property
     def _chosen_px(self) -> AnySpectrum:
@@ -65,10 +69,10 @@ class ConfiguredBands(Generic[AnySpectrum]):
 
     @cached_property
     def _p3d(self) -> AnySpectrum:
-        return convert(self.config, self._chosen_px, "p3d")
+        return _converted(self.config, self._chosen_px, "p3d")
 
 
-def convert(config: Config, spectrum: AnySpectrum, kind: str) -> AnySpectrum:
+def _converted(config: Config, spectrum: AnySpectrum, kind: str) -> AnySpectrum:
     """One step to another kind of band, on the config's nodes."""
     if kind == "p3d":
         return spectrum.convert(kind, k_perp=config.bins.k_perp)
@@ -78,14 +82,22 @@ def convert(config: Config, spectrum: AnySpectrum, kind: str) -> AnySpectrum:
 
 def configured_spectra(config: Config, source: SpectrumSource) -> list[Spectrum]:
     """What p3d.h5 holds of each spectrum: P3D, all of Px, then the other kinds that the config asks for."""
-    spectra = []
-    for name in ("forest", "tracers") if source.has_tracers else ("forest",):
-        px = Spectrum.of(source, name)
-        bands = ConfiguredBands(config, px)
-        p3d = bands.of_kind("p3d")
-        _report(config, p3d)
-        spectra += [p3d, px] + [bands.of_kind(kind) for kind in dict.fromkeys(config.convert.also)]
-    return spectra
+    spectra = _of_every_kind(config, Spectrum.of(source))
+    if not source.has_tracers:
+        return spectra
+    tracers = Spectrum.of(source, "tracers")
+    n_bands = N_PARTS * source.measurement.bands.size * len(config.bins.k_perp)
+    if config.convert.tracers or (config.convert.tracers is None and n_bands <= QUICK_TRACER_BANDS):
+        return spectra + _of_every_kind(config, tracers)
+    log.info("convert: the tracers get only Px. convert.tracers = yes adds their %d bands of P3D", n_bands)
+    return [*spectra, tracers]
+
+
+def _of_every_kind(config: Config, px: Spectrum) -> list[Spectrum]:
+    bands = ConfiguredBands(config, px)
+    p3d = bands.of_kind("p3d")
+    _report(config, p3d)
+    return [p3d, px] + [bands.of_kind(kind) for kind in dict.fromkeys(config.convert.also)]
 
 
 def resolves_k_perp(config: Config, source: SpectrumSource) -> bool:

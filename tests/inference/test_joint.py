@@ -102,6 +102,7 @@ def test_the_bands_and_their_covariance_are_the_dense_ones(joint):
     "cut",
     [
         lambda s: s,
+        lambda s: s.select(s.error < np.nanmedian(s.error)),
         lambda s: s.without_p1d().without_zero_modes().cut(0.004),
         lambda s: s.select(z=2.3, theta=(0.002, 0.02)),
         lambda s: s.marginalise(part="imaginary", only="tracers").cut(0.002, only="forest"),

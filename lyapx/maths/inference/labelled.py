@@ -237,14 +237,14 @@ class LabelledLikelihood(ABC):
 
         Of several spectra, `only` names the one to act on. The default is all.
         """
-        return self._without(lambda grid: _chosen(grid, mask, conditions), only=only)
+        return self._without(lambda grid: self._chosen(grid, mask, conditions), only=only)
 
     @_recorded
     def select(
         self, mask: ArrayLike | None = None, *, only: str | None = None, **conditions: Condition
     ) -> Self:
         """Keep those bands, and marginalise the rest."""
-        return self._without(lambda grid: ~_chosen(grid, mask, conditions), only=only)
+        return self._without(lambda grid: ~self._chosen(grid, mask, conditions), only=only)
 
     @_recorded
     def cut(self, k_max: float, *, only: str | None = None) -> Self:
@@ -308,6 +308,19 @@ class LabelledLikelihood(ABC):
         ]
         return self._replaced(likelihood=self.likelihood.marginalised(joined(masks)))
 
+    def _chosen(self, grid: BandGrid, mask: ArrayLike | None, conditions: dict[str, Condition]) -> Array:
+        """The bands of one grid that meet the conditions, in a mask shaped like `power` or like the grid."""
+        if mask is None and not conditions:
+            raise LyapxError("say which bands, by a mask or by their labels")
+        if mask is None:
+            return grid.matching(conditions)
+        flags = np.asarray(mask)
+        if flags.dtype != bool:
+            raise LyapxError(f"a mask must be boolean; got {flags.dtype}")
+        if flags.shape == self.fiducial.shape:
+            flags = self.by_spectrum(flags)[self.spectra.index(grid.spectrum)]
+        return grid.matching(conditions) & per_band(grid, "mask", flags)
+
     def _opened(self, *, keep_last: bool) -> Self:
         """The measured Px as users get it, with the last k∥ band of each row marginalised by default."""
         px = self if keep_last else self._without(lambda grid: last_bands(self.source.sums(grid.spectrum)))
@@ -338,16 +351,6 @@ def per_band(grid: BandGrid, name: str, values: ArrayLike) -> Array:
     if np.ndim(values) and np.shape(values) != grid.shape:
         raise LyapxError(f"{name} must have the grid's shape, {grid.shape}; got {np.shape(values)}")
     return np.broadcast_to(values, grid.shape)
-
-
-def _chosen(grid: BandGrid, mask: ArrayLike | None, conditions: dict[str, Condition]) -> Array:
-    if mask is None and not conditions:
-        raise LyapxError("say which bands, by a mask or by their labels")
-    if mask is None:
-        return grid.matching(conditions)
-    if np.asarray(mask).dtype != bool:
-        raise LyapxError(f"a mask must be boolean; got {np.asarray(mask).dtype}")
-    return grid.matching(conditions) & per_band(grid, "mask", mask)
 
 
 def joined(arrays: list[Array]) -> Array:

@@ -157,13 +157,11 @@ class Likelihood:
             derivative: The sparse matrix D = ∂p× / ∂p′, (origin.size, n′). With A → A D, the gradient Aᵗy
                 becomes Dᵗ Aᵗy, and the Fisher matrix Dᵗ AᵗA D.
         """
-        design = self._response.times(derivative.tocsr()[self.inputs])
-        return self._replaced(design=design, bands=np.arange(derivative.shape[1])).compressed()
+        return self._chained(self._response, derivative.tocsr()[self.inputs])
 
     def in_basis(self, derivative: Any) -> "Likelihood":
         """The same chain rule, for a sparse matrix ∂p / ∂p′ from the grid of these bands to a new one."""
-        design = self._design.times(derivative.tocsr()[self._bands])
-        return self._replaced(design=design, bands=np.arange(derivative.shape[1])).compressed()
+        return self._chained(self._design, derivative.tocsr()[self._bands])
 
     def marginalised(self, unwanted: Array) -> "Likelihood":
         """Integrate, with a flat prior, over the bands flagged in the flattened grid: appendix A.
@@ -251,6 +249,11 @@ class Likelihood:
         if is_live.all():
             return design, self._bands
         return design[:, is_live], self._bands[is_live]
+
+    def _chained(self, matrix: Product, derivative: sparse.csr_array) -> "Likelihood":
+        """With the design `matrix` × `derivative`, for those new bands on which anything depends."""
+        bands = np.unique(derivative.indices)
+        return self._replaced(design=matrix.times(derivative[:, bands]), bands=bands).compressed()
 
     def _replaced(self, **changes: Any) -> "Likelihood":
         arguments: dict[str, Any] = {

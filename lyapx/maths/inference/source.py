@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from lyapx.maths.inference.px_likelihood import px_likelihood
 from lyapx.maths.inference.row_likelihood import RowLikelihood
 from lyapx.maths.inference.tracer_likelihood import joint_rows, less_sideband, sideband_rows, tracer_rows
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.tracer_measurement import IMAGINARY, REAL, TracerMeasurement
 from lyapx.maths.uncertainty.covariance import JointCovariance, joint_covariance
@@ -35,7 +35,7 @@ class SpectrumSource:
     """
 
     measurement: Measurement
-    model: Any
+    model: Theory
     covariance: str
     sideband: Measurement | None = None
     blinding: str = "none"

@@ -25,6 +25,13 @@ class Convert:
         "Further groups of p3d.h5: P3D′(z, k̃, μ̃), Legendre multipoles, the correlation function.",
         "convert",
     )
+    tracers: bool | None = option(
+        "auto",
+        parse.keywords(parse.boolean(), auto=None),
+        "Whether p3d.h5 holds P3D and those further groups for the tracers too, besides their Px. That takes "
+        "five times as long as for the forests. auto: if their P3D has at most 2500 bands.",
+        "convert",
+    )
     z: Array | None = _nodes(
         parse.numbers(0, 9), "z nodes of P3D′ and multipoles; one will do. auto: bins.z."
     )
