@@ -215,6 +215,8 @@ def test_cuts_and_conversions_are_repeated_on_other_spectra(joint):
     forest = route(Spectrum.of(joint.source))
     assert not forest.spectra_chosen and forest.forest.spectra_chosen
     assert forest.joint.chi2(TRUTH) == pytest.approx(route(joint).chi2(TRUTH))
+    one_cut = joint.cut(0.002, only="tracers")
+    assert one_cut.forest.joint.dof == one_cut.dof < joint.dof
     assert joint.forest.select(theta=0).joint.dof == joint.forest.select(theta=0).dof
     assert joint.forest.select(theta=0).tracers.dof == 0
     for unrepeatable in forest.with_prior(1.0), forest.select(forest.labels["z"] == 2.3).cut(0.003):

@@ -176,7 +176,8 @@ class LabelledLikelihood(ABC):
         for step, only in history.steps:
             if only is None or only in other.spectra:
                 other = step(other)
-        return other.with_spectra(spectra)
+        # The steps that were skipped stay in the history, for a change back to their spectrum.
+        return other._replaced(history=replace(history, likelihood=other.likelihood, is_chosen=True))
 
     def predicted(self, theory: P3D | Array) -> Array:
         """The Px bands that a theory predicts, in km/s, as the likelihood takes them.
