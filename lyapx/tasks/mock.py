@@ -68,12 +68,12 @@ def _write(mock: MockSurvey, folder: MockFolder, config: Config, world: World) -
 
 def _large_scales(mock: MockSurvey, rows: Array, world: World) -> Array:
     """The large scales at this rank's forests. In each round every rank does one job for all."""
-    jobs, wanted = mock.large_scales.jobs(mock.realisations), world.allgather(rows)
+    jobs, wanted = mock.blocks, world.allgather(rows)
     shells = mock.empty_shells(len(rows))
     with Progress(world, "large scales", len(jobs)) as progress:
         for first in range(0, len(jobs), world.size):
             batch = jobs[first : first + world.size]
-            field = mock.large_scales.compute(batch[world.rank]) if world.rank < len(batch) else None
+            field = mock.shells(batch[world.rank]) if world.rank < len(batch) else None
             pieces = world.alltoall([None if field is None else field[..., theirs] for theirs in wanted])
             for job, piece in zip(batch, pieces, strict=False):
                 shells[job.realisations, job.shells] = piece

@@ -4,6 +4,7 @@
 Two points then share √(P(z) P(z′)), which is P at their mean v up to terms of second order in (v − v′)/c.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import erfc
 
-from lyapx.maths.mocks.harmonics import harmonics_for
+from lyapx.maths.mocks.harmonics import Plane, Sphere, harmonics_for
 from lyapx.maths.mocks.sight_lines import (
     LARGE_K_PAR,
     MARGIN,
@@ -25,65 +26,127 @@ from lyapx.maths.mocks.sight_lines import (
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array, redshift_of_velocity
 
-_REDSHIFT_NODES = 16  # enough to follow the wiggles as they move in k⊥
+REDSHIFT_NODES = 16  # enough to follow the wiggles as they move in k⊥
 _SHORTEST_PERIOD, _PERIOD_PADDING = 120_000.0, 30_000.0  # km/s; they keep periodic images far away
 _COEFFICIENTS_AT_ONCE = 2**27  # a gigabyte
 
 
 @dataclass(frozen=True)
-class Job:
+class ShellBlock:
     """A block of the array (realisations, shells, quasars) that is computed in one go."""
 
     realisations: slice
     shells: slice
 
 
-class LargeScales:
-    """The field on `shells`, the v of a grid over one period. It fades to zero in the margins."""
+class ShellField:
+    """A Gaussian field on shells. Two of them with the same modes, seed and stream share their a and b.
 
-    def __init__(self, p3d: P3D, lines: SightLines, seed: int) -> None:
-        self._seed = seed
-        self.harmonics = harmonics_for(lines.vectors)
-        self.shells = lines.grid(int(1.05 * lines.period * LARGE_K_PAR / np.pi) | 1)
-        step = 2 * np.pi / max(lines.period + _PERIOD_PADDING, _SHORTEST_PERIOD)
-        k_par = np.arange(step / 2, LARGE_K_PAR, step)
-        self._waves = np.exp(1j * np.outer(self.shells, k_par)).astype(np.complex64)
+    Args:
+        shells: (shells,) v in km/s.
+        k_par: (k,) in s/km.
+        weights: (shells, z nodes) from the redshift nodes to the shells.
+        amplitudes: For each ring of `harmonics`, (z nodes, its first few k) √(P Δk / π), perhaps complex.
+    """
 
-        nodes = chebyshev_nodes(self.shells[0], self.shells[-1], _REDSHIFT_NODES)
-        outside = np.maximum(lines.v_first - self.shells, self.shells - lines.v_last)
-        fade = erfc(5 * (outside / MARGIN - 0.5)) / 2
-        self._weights = (polynomial_weights(nodes, self.shells) * fade[:, None]).astype(np.float32)
-        z = redshift_of_velocity(nodes)[:, None]
-        self._amplitudes = []
-        for ring in self.harmonics.rings:
-            k_perp = self.harmonics.k_perp[ring].mean()
-            share = np.trim_zeros(large_scale_share(k_perp, k_par), "b")
-            variance = p3d(z, k_perp, k_par[: len(share)]) * share * step / np.pi
-            self._amplitudes.append(np.sqrt(variance).astype(np.float32))
+    def __init__(
+        self,
+        *,
+        harmonics: Sphere | Plane,
+        shells: Array,
+        k_par: Array,
+        weights: Array,
+        amplitudes: list[Array],
+        seed: int,
+        stream: Stream,
+    ) -> None:
+        self.harmonics = harmonics
+        self.shells = shells
+        self._waves = np.exp(1j * np.outer(shells, k_par)).astype(np.complex64)
+        self._weights = weights.astype(np.float32)
+        self._amplitudes = amplitudes
+        self._seed, self._stream = seed, stream
 
-    def jobs(self, n_realisations: int) -> list[Job]:
-        """Independent pieces of work, of about equal cost."""
-        n_blocks = -(-len(self.shells) * len(self.harmonics.k_perp) // _COEFFICIENTS_AT_ONCE)
+    def blocks(self, n_realisations: int, *, fewest: int = 1) -> list[ShellBlock]:
+        """Independent pieces of work, of about equal cost. The shells are cut into at least `fewest`."""
+        n_coefficients = len(self.shells) * len(self.harmonics.k_perp)
+        n_blocks = max(math.ceil(n_coefficients / _COEFFICIENTS_AT_ONCE), fewest)
         edges = np.linspace(0, len(self.shells), n_blocks + 1).astype(int).tolist()
-        group = self.harmonics.n_fields
+        at_once = self.harmonics.n_fields
         return [
-            Job(slice(first, min(first + group, n_realisations)), slice(*block))
-            for first in range(0, n_realisations, group)
-            for block in pairwise(edges)
+            ShellBlock(
+                realisations=slice(first, min(first + at_once, n_realisations)), shells=slice(start, stop)
+            )
+            for first in range(0, n_realisations, at_once)
+            for start, stop in pairwise(edges)
         ]
 
     def mixing(self, shells: slice | Array) -> Iterator[tuple[slice, Array]]:
-        """For each ring of angular modes, the matrix that takes its a and b to these shells."""
+        """For each ring of angular modes, the matrix (shells, 2 k) that takes its a and b to these shells."""
         waves, weights = self._waves[shells], self._weights[shells]
         for ring, amplitude in zip(self.harmonics.rings, self._amplitudes, strict=True):
-            yield ring, (waves[:, : amplitude.shape[1]] * (weights @ amplitude)).view(np.float32)
+            n_k = amplitude.shape[1]
+            yield ring, (waves[:, :n_k] * (weights @ amplitude)).view(np.float32)
 
-    def compute(self, job: Job) -> Array:
-        """(realisations, shells, quasars) float32."""
-        random = generator(self._seed, Stream.LARGE_SCALES, job.realisations.start)
-        coefficients = np.empty((len(self.shells[job.shells]), len(self.harmonics.k_perp)), np.complex64)
-        for ring, mixing in self.mixing(job.shells):
+    def coefficients(self, block: ShellBlock) -> Array:
+        """(shells, angular modes) complex64, for `harmonics.synthesise`."""
+        random = generator(self._seed, self._stream, block.realisations.start)
+        n_shells = len(self.shells[block.shells])
+        coefficients = np.empty((n_shells, len(self.harmonics.k_perp)), np.complex64)
+        for ring, mixing in self.mixing(block.shells):
             white = random.standard_normal((mixing.shape[1], 2 * (ring.stop - ring.start)), np.float32)
             np.matmul(mixing, white, out=coefficients[:, ring].view(np.float32))
-        fields = np.stack([self.harmonics.synthesise(shell) for shell in coefficients], axis=1)
-        return fields[: job.realisations.stop - job.realisations.start]
+        return coefficients
+
+    def compute(self, block: ShellBlock) -> Array:
+        """(realisations, shells, quasars) float32."""
+        fields = np.stack([self.harmonics.synthesise(shell) for shell in self.coefficients(block)], axis=1)
+        return fields[: block.realisations.stop - block.realisations.start]
+
+
+class LargeScales(ShellField):
+    """The large scales' share of a P3D, on a grid over one period. It fades to zero in the margins."""
+
+    def __init__(self, p3d: P3D, lines: SightLines, seed: int) -> None:
+        harmonics = harmonics_for(lines.vectors)
+        shells = large_scale_shells(lines)
+        k_par, step = long_waves(lines, LARGE_K_PAR)
+        nodes = chebyshev_nodes(shells[0], shells[-1], REDSHIFT_NODES)
+        z = redshift_of_velocity(nodes)[:, None]
+
+        amplitudes = []
+        for ring in harmonics.rings:
+            k_perp = harmonics.k_perp[ring].mean()
+            share = np.trim_zeros(large_scale_share(k_perp, k_par), "b")
+            variance = p3d(z, k_perp, k_par[: len(share)]) * share * step / np.pi
+            amplitudes.append(np.sqrt(variance).astype(np.float32))
+
+        super().__init__(
+            harmonics=harmonics,
+            shells=shells,
+            k_par=k_par,
+            weights=polynomial_weights(nodes, shells) * fade(lines, shells)[:, None],
+            amplitudes=amplitudes,
+            seed=seed,
+            stream=Stream.LARGE_SCALES,
+        )
+
+
+def large_scale_shells(lines: SightLines) -> Array:
+    """The v in km/s of an odd number of shells, just enough to sample the shortest of the long modes."""
+    n_shells = int(1.05 * lines.period * LARGE_K_PAR / np.pi)
+    if n_shells % 2 == 0:
+        n_shells += 1
+    return lines.grid(n_shells)
+
+
+def long_waves(lines: SightLines, k_max: float) -> tuple[Array, float]:
+    """The k∥ of the sum up to k_max, and their step, in s/km."""
+    step = 2 * np.pi / max(lines.period + _PERIOD_PADDING, _SHORTEST_PERIOD)
+    return np.arange(step / 2, k_max, step), step
+
+
+def fade(lines: SightLines, velocity: Array) -> Array:
+    """1 at the pixels, falling to 0 across the margins, so that a field becomes periodic."""
+    outside = np.maximum(lines.v_first - velocity, velocity - lines.v_last)
+    return erfc(5 * (outside / MARGIN - 0.5)) / 2

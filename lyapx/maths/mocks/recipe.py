@@ -15,6 +15,8 @@ from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
 FULL_SKY = 129_600 / np.pi  # deg²
 FEWEST_PIXELS = 5
 SKY_LINES = np.array([4047.7, 4359.6, 5462.3, 5578.9, 5891.6, 5897.6])  # Hg, O and Na, in Å
+# The quasars' z, less the lowest, follows a gamma distribution.
+_Z_SHAPE, _Z_SCALE = 1.6, 0.27
 _MATRIX_OFFSETS = np.arange(-5, 6)
 
 
@@ -75,6 +77,29 @@ class Recipe:
                 f"of {self.blue_limit:g} Å; raise z_quasar or lower blue_limit"
             )
 
+    @property
+    def solid_angle(self) -> float:
+        """Of the patch, in steradians."""
+        return 4 * np.pi * self.forests / self.density / FULL_SKY
+
+    @property
+    def radius(self) -> float:
+        """Of the patch, in radians."""
+        return float(np.arccos(max(1 - self.solid_angle / (2 * np.pi), -1)))
+
+    @property
+    def axes(self) -> Array:
+        """(3, 3) unit vectors: east and north at the patch's centre, then the centre itself."""
+        ra, dec = np.radians(self.centre)
+        centre = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+        east = np.array([-np.sin(ra), np.cos(ra), 0])
+        return np.array([east, np.cross(centre, east), centre])
+
+    def abundance(self, z: Array) -> Array:
+        """In proportion to the number of quasars per km/s, at redshifts within `z_quasar`."""
+        x = np.maximum(z - self.z_quasar[0], 0) / _Z_SCALE
+        return (1 + z) * x ** (_Z_SHAPE - 1) * np.exp(-x)
+
     def wavelength(self, z_quasar: float) -> Array:
         """The pixel centres in Å of a quasar's forest, on the grid that all share."""
         ends = np.maximum(np.multiply(self.rest_frame, 1 + z_quasar), self.blue_limit)
@@ -97,38 +122,39 @@ DESI = Recipe(
 
 
 class InventedSurvey:
-    """The geometry and noise levels that a recipe and a seed give."""
+    """The geometry and noise levels that a recipe and a seed give.
 
-    def __init__(self, recipe: Recipe, seed: int) -> None:
+    Args:
+        quasars: Unit vectors (n, 3) and redshifts (n,), in place of unclustered ones.
+    """
+
+    def __init__(self, recipe: Recipe, seed: int, *, quasars: tuple[Array, Array] | None = None) -> None:
         self._recipe, self._seed = recipe, seed
-        uniform = generator(seed, Stream.QUASARS).random((3, recipe.forests))
-        vectors = _cap(recipe, uniform[0], uniform[1])
+        vectors, self._z = quasars or _unclustered_quasars(recipe, seed)
         colatitude, self._ra = healpy.vec2ang(vectors)
         self._dec = np.pi / 2 - colatitude
-        low, high = recipe.z_quasar
-        self._z = low + 0.27 * gammaincinv(1.6, uniform[2] * gammainc(1.6, (high - low) / 0.27))
         reddest = velocity_of_wavelength(recipe.wavelength(self._z.max()))
         bluest = velocity_of_wavelength(recipe.wavelength(self._z.min()))
         k_max = highest_wavenumber(recipe.resolution[0], reddest[-1] - reddest[-2])
         self.sight_lines = SightLines(vectors, bluest[0], reddest[-1], k_max)
 
-    def load(self, rows: Array) -> list[Forest]:
+    def load(self, indices: Array) -> list[Forest]:
         """Forests with δ = 0."""
-        return [self._forest(int(row)) for row in rows]
+        return [self._forest(int(index)) for index in indices]
 
-    def _forest(self, row: int) -> Forest:
-        recipe, random = self._recipe, generator(self._seed, Stream.SPECTROGRAPH, row)
-        wavelength = recipe.wavelength(self._z[row])
+    def _forest(self, index: int) -> Forest:
+        recipe, random = self._recipe, generator(self._seed, Stream.SPECTROGRAPH, index)
+        wavelength = recipe.wavelength(self._z[index])
         rms = recipe.noise * np.exp(recipe.noise_spread * random.standard_normal())
         noise = (rms * (1 + np.exp((recipe.blue_limit - wavelength) / 100))) ** 2
         sigma, side = random.uniform(*recipe.resolution), random.choice((-1, 1))
         if recipe.masked:
             noise[_mask(wavelength, recipe.masked, random)] = np.inf
         return Forest(
-            id=row + 1,
-            ra=float(self._ra[row]),
-            dec=float(self._dec[row]),
-            z_quasar=float(self._z[row]),
+            id=index + 1,
+            ra=float(self._ra[index]),
+            dec=float(self._dec[index]),
+            z_quasar=float(self._z[index]),
             wavelength=wavelength,
             delta=np.zeros(len(wavelength)),
             noise=noise,
@@ -141,14 +167,16 @@ class InventedSurvey:
         )
 
 
-def _cap(recipe: Recipe, area: Array, turn: Array) -> Array:
-    """(n, 3) unit vectors spread evenly over the patch, from two uniform numbers each."""
+def _unclustered_quasars(recipe: Recipe, seed: int) -> tuple[Array, Array]:
+    """Unit vectors (n, 3) spread evenly over the patch, and redshifts (n,)."""
+    area, turn, quantile = generator(seed, Stream.QUASARS).random((3, recipe.forests))
     height = 1 - 2 * area * recipe.forests / recipe.density / FULL_SKY
-    ra, dec = np.radians(recipe.centre)
-    centre = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    east = np.array([-np.sin(ra), np.cos(ra), 0])
     across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
-    return np.c_[across.real, across.imag, height] @ np.array([east, np.cross(centre, east), centre])
+    vectors = np.c_[across.real, across.imag, height] @ recipe.axes
+
+    low, high = recipe.z_quasar
+    below_highest = gammainc(_Z_SHAPE, (high - low) / _Z_SCALE)
+    return vectors, low + _Z_SCALE * gammaincinv(_Z_SHAPE, quantile * below_highest)
 
 
 def _mask(wavelength: Array, fraction: float, random: np.random.Generator) -> Array:

@@ -61,6 +61,9 @@ class Stream(IntEnum):
     LARGE_SCALES = 2
     SMALL_SCALES = 3
     NOISE = 4
+    TRACED_FIELD = 20
+    POPULATION = 21
+    CATALOGUE = 22
 
 
 def generator(seed: int, stream: Stream, *labels: int) -> np.random.Generator:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from lyapx.maths.forest import Forest
-from lyapx.maths.mocks.large_scales import LargeScales
+from lyapx.maths.mocks.large_scales import LargeScales, ShellBlock
 from lyapx.maths.mocks.recipe import InventedSurvey, Recipe
 from lyapx.maths.mocks.sight_lines import Geometry, Stream, generator
 from lyapx.maths.mocks.small_scales import SmallScales
@@ -17,12 +17,17 @@ from lyapx.maths.units import Array
 
 FORESTS_PER_TILE = 80
 _REALISATIONS_AT_ONCE = 4
+_FINEST_ORDER = 12
 
 
 class MockSurvey:
-    """Computes a mock in two steps, each in independent pieces: the jobs of `large_scales`, then `tiles`.
+    """Computes a mock in two steps, each in independent pieces: `shells` by block, then `forests` by tile.
 
     `continuum_error` is the rms of each coefficient of a polynomial that is added to every forest.
+
+    Attributes:
+        blocks: The pieces of the large scales.
+        tiles: The sorted indices of the sight lines in each.
     """
 
     def __init__(
@@ -31,8 +36,10 @@ class MockSurvey:
         self._geometry, self._seed, self._continuum_error = geometry, seed, continuum_error
         lines = geometry.sight_lines
         self.realisations = realisations
+        self.n_forests = len(lines.vectors)
         self.large_scales = LargeScales(p3d, lines, seed)
         self.small_scales = SmallScales(p3d, lines, seed)
+        self.blocks = self.large_scales.blocks(realisations)
         self.tiles = split_into_tiles(lines.vectors)
         self._k_par, self._grid = lines.k_par, fine_grid(lines)
         self._weights = self.small_scales.weights(self._grid).astype(np.float32)
@@ -41,46 +48,70 @@ class MockSurvey:
         """Room for the large scales: (realisations, shells, forests)."""
         return np.empty((self.realisations, len(self.large_scales.shells), n_forests), np.float32)
 
-    def forests(self, rows: Array, shells: Array) -> list[Forest]:
-        """The forests of one tile, given their large scales (realisations, shells, len(rows))."""
-        blanks = self._geometry.load(rows)
+    def shells(self, block: ShellBlock) -> Array:
+        """One block of the large scales, at all the sight lines."""
+        return self.large_scales.compute(block)
+
+    def forests(self, indices: Array, shells: Array) -> list[Forest]:
+        """The forests of one tile, given their large scales (realisations, shells, len(indices))."""
+        blanks = self._geometry.load(indices)
         spectrographs = [Spectrograph(forest, self._k_par, self._grid) for forest in blanks]
         # The weights of the redshift nodes add up to the growth, so each node takes the same long modes.
         growth = self.small_scales.growth(self.large_scales.shells).astype(np.float32)
         long_modes = fft.rfft(shells.transpose(2, 0, 1) / growth, norm="forward")
-        batches = np.split(
-            long_modes, range(_REALISATIONS_AT_ONCE, self.realisations, _REALISATIONS_AT_ONCE), 1
-        )
-        short_modes = self.small_scales.coefficients(rows, [batch.shape[1] for batch in batches])
-        signals = []
+        batch_starts = range(_REALISATIONS_AT_ONCE, self.realisations, _REALISATIONS_AT_ONCE)
+        batches = np.split(long_modes, batch_starts, axis=1)
+        short_modes = self.small_scales.coefficients(indices, [batch.shape[1] for batch in batches])
+        added_modes = self._added_modes(indices, blanks)
+
+        signals: list[list[Array]] = [[] for _ in blanks]
         for batch, modes in zip(batches, short_modes, strict=True):
             modes[..., : batch.shape[-1]] += batch
-            signals.append([s.observe(modes[:, i], self._weights) for i, s in enumerate(spectrographs)])
+            if added_modes is not None:
+                modes += added_modes
+            for line, spectrograph in enumerate(spectrographs):
+                signals[line].append(spectrograph.observe(modes[:, line], self._weights))
         return [
-            self._with_errors(forest, row, np.concatenate(parts))
-            for forest, row, *parts in zip(blanks, rows, *signals, strict=True)
+            self._with_errors(forest, index, np.concatenate(signal))
+            for forest, index, signal in zip(blanks, indices, signals, strict=True)
         ]
 
-    def _with_errors(self, forest: Forest, row: int, signal: Array) -> Forest:
-        shapes, n = continuum_shapes(forest), len(forest.wavelength)
-        white = generator(self._seed, Stream.NOISE, row).standard_normal((len(signal), n + len(shapes)))
-        delta = signal + white[:, :n] * np.sqrt(np.where(forest.usable, forest.noise, 0))
-        delta += self._continuum_error * white[:, n:] @ shapes
+    def all_forests(self) -> list[Forest]:
+        """Both steps in one process. The forests are in the order of the sight lines."""
+        shells = self.empty_shells(self.n_forests)
+        for block in self.blocks:
+            shells[block.realisations, block.shells] = self.shells(block)
+        forests = [forest for tile in self.tiles for forest in self.forests(tile, shells[..., tile])]
+        return [forests[index] for index in np.argsort(np.concatenate(self.tiles))]
+
+    def _added_modes(self, indices: Array, blanks: list[Forest]) -> Array | None:
+        """(len(indices), 1, k) Fourier coefficients of any part of δ / growth that is not Gaussian."""
+        return None
+
+    def _with_errors(self, forest: Forest, index: int, signal: Array) -> Forest:
+        """The forest with δ = signal (realisations, pixels) + noise + continuum errors."""
+        shapes, n_pixels = continuum_shapes(forest), len(forest.wavelength)
+        random = generator(self._seed, Stream.NOISE, index)
+        white = random.standard_normal((len(signal), n_pixels + len(shapes)))
+        delta = signal + white[:, :n_pixels] * np.sqrt(np.where(forest.usable, forest.noise, 0))
+        delta += self._continuum_error * white[:, n_pixels:] @ shapes
         delta = (delta * forest.usable).astype(np.float32)
         return replace(forest, delta=delta if self.realisations > 1 else delta[0])
 
 
 def split_into_tiles(vectors: Array) -> list[Array]:
-    """The sorted rows in each of some nested HEALPix cells, which are divided until they are small."""
-    cells = healpy.vec2pix(2**12, *vectors.T, nest=True)
-    tiles, pending = [], [(np.arange(len(cells)), 24)]
+    """The sorted indices in each of some nested HEALPix cells, which are halved until they are small."""
+    cells = healpy.vec2pix(2**_FINEST_ORDER, *vectors.T, nest=True)
+    tiles = []
+    # Dropping the last bits of a nested cell's number gives a larger cell that holds it.
+    pending = [(np.arange(len(cells)), 2 * _FINEST_ORDER)]
     while pending:
-        rows, shift = pending.pop()
-        if len(rows) <= FORESTS_PER_TILE or shift < 0:
-            tiles.append(rows)
+        indices, dropped_bits = pending.pop()
+        if len(indices) <= FORESTS_PER_TILE or dropped_bits < 0:
+            tiles.append(indices)
         else:
-            labels = cells[rows] >> shift
-            pending += [(rows[labels == label], shift - 1) for label in np.unique(labels)]
+            labels = cells[indices] >> dropped_bits
+            pending += [(indices[labels == label], dropped_bits - 1) for label in np.unique(labels)]
     return tiles
 
 
@@ -93,8 +124,4 @@ def mock_forests(
     """
     geometry = InventedSurvey(survey, seed) if isinstance(survey, Recipe) else survey
     mock = MockSurvey(geometry, p3d, seed=seed, realisations=realisations, continuum_error=continuum_error)
-    shells = mock.empty_shells(len(geometry.sight_lines.vectors))
-    for job in mock.large_scales.jobs(realisations):
-        shells[job.realisations, job.shells] = mock.large_scales.compute(job)
-    forests = [forest for rows in mock.tiles for forest in mock.forests(rows, shells[..., rows])]
-    return [forests[index] for index in np.argsort(np.concatenate(mock.tiles))]
+    return mock.all_forests()

@@ -1,0 +1,148 @@
+"""What the quasars add to the forests around them: the term H (g + ε) of `tracer_power`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from lyapx.maths.mocks.sight_lines import SightLines
+from lyapx.maths.mocks.tracer_power import TracerPower
+from lyapx.maths.theory.base import P3D
+from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
+from lyapx.maths.units import Array, redshift_of_velocity
+
+_N_REDSHIFTS = 24
+# A profile ends where it has fallen to this fraction of its peak.
+_NEGLIGIBLE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Unit vectors (n, 3) and true v (n,) in km/s."""
+
+    vectors: Array
+    velocity: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Octave:
+    """Some `modes` of `SightLines.k_par`, their table (z nodes, angles, modes), and its reach in radians."""
+
+    modes: slice
+    table: Array
+    reach: float
+
+
+def profile_reach(power: TracerPower) -> tuple[float, float]:
+    """How far a profile extends, in radians and in km/s: past the BAO peak and the ringing of the filter."""
+    return max(0.04, 0.018 / power.field.scale), max(14_000.0, 7000.0 / power.field.scale)
+
+
+class Profiles:
+    """The sum of all quasars' profiles along each sight line, as a Fourier series.
+
+    A forest lies in front of a quasar, so its mean δ would be their cross-correlation at θ = 0. In real data
+    the continuum fit takes that out. Here it is subtracted, or it would leak into other quasars' pairs.
+
+    Args:
+        quasars: All of them, catalogued or not.
+        hosts: The quasar of each sight line.
+        growth: The function of v by which the series will be multiplied.
+    """
+
+    def __init__(
+        self,
+        power: TracerPower,
+        lines: SightLines,
+        *,
+        quasars: Points,
+        hosts: Points,
+        growth: Callable[[Array], Array],
+    ) -> None:
+        self._lines, self._quasars, self._hosts, self._growth = lines, quasars, hosts, growth
+        self._k_par = lines.k_par
+        self._tree = KDTree(quasars.vectors, balanced_tree=False)
+        self._nodes = np.linspace(lines.origin, lines.origin + lines.period, _N_REDSHIFTS)
+        widest_angle, self._v_reach = profile_reach(power)
+        angles = _angles(widest_angle, widest_step=0.25 / power.field.k_perp_max)
+        self._chord_edges = 2 * np.sin((angles[1:] + angles[:-1]) / 4)
+
+        hankel = hankel_matrix(k_perp_grid(), angles)
+        self._own = self._spline(power.cross_without_errors, hankel[:1])(self._k_par)[:, 0]
+        profile = self._spline(power.profile, hankel)
+        peak = np.abs(profile(profile.x)).max(axis=(1, 2), keepdims=True)
+
+        # Short waves reach less far, so k∥ is cut into octaves above the filter.
+        starts = self._k_par.searchsorted(1.1 * power.field.k_par_max * 2.0 ** np.arange(8))
+        self._octaves = []
+        for start, stop in pairwise(np.unique(np.r_[0, starts, len(self._k_par)])):
+            table = profile(self._k_par[start:stop]).astype(np.complex64)
+            matters = np.any(np.abs(table) > _NEGLIGIBLE * peak, axis=(0, 2))
+            if matters.any():
+                last = np.flatnonzero(matters)[-1]
+                table = np.ascontiguousarray(table[:, : last + 1])
+                self._octaves.append(_Octave(modes=slice(start, stop), table=table, reach=angles[last]))
+
+    def coefficients(self, indices: Array, v_ranges: Array) -> Array:
+        """(n, k) c of δ = growth(v) Σ_±k c exp(ik (v − origin)), for n sight lines that are close together.
+
+        It holds between the two v of each line's pixels, `v_ranges` (n, 2).
+        """
+        vectors, v_hosts = self._hosts.vectors[indices], self._hosts.velocity[indices]
+        result = -self._own[self._node(v_hosts)] * self._phases(v_hosts, slice(None))
+        centre = vectors.mean(axis=0)
+        radius = np.linalg.norm(vectors - centre, axis=1).max()
+        lowest, highest = v_ranges[:, 0] - self._v_reach, v_ranges[:, 1] + self._v_reach
+
+        for octave in self._octaves:
+            near = np.array(self._tree.query_ball_point(centre, radius + octave.reach), dtype=int)
+            near = near[np.argsort(self._quasars.velocity[near])]
+            velocity = self._quasars.velocity[near]
+            phases, node = self._phases(velocity, octave.modes), self._node(velocity)
+            chords = cdist(vectors, self._quasars.vectors[near])
+            starts, stops = velocity.searchsorted(lowest), velocity.searchsorted(highest)
+            for line, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+                chosen = start + np.flatnonzero(chords[line, start:stop] < 2 * np.sin(octave.reach / 2))
+                angle = self._chord_edges.searchsorted(chords[line, chosen])
+                terms = octave.table[node[chosen], angle]
+                terms *= phases[chosen]
+                result[line, octave.modes] += terms.sum(axis=0)
+        return (result / self._lines.period).astype(np.complex64)
+
+    def _phases(self, velocity: Array, modes: slice) -> Array:
+        """(n, modes) exp[−ik (v − origin)]."""
+        phase = np.outer(self._lines.origin - velocity, self._k_par[modes]).astype(np.float32)
+        return np.cos(phase) + np.complex64(1j) * np.sin(phase)
+
+    def _node(self, velocity: Array) -> Array:
+        """One of the two redshift nodes around each quasar, with the odds of linear interpolation."""
+        position = np.interp(velocity, self._nodes, np.arange(_N_REDSHIFTS))
+        uniform = velocity % 1  # the fraction of a km/s serves as the quasar's random number
+        return (position + uniform).astype(int)
+
+    def _spline(self, p3d: P3D, hankel: Array) -> CubicSpline:
+        """A function of k∥ that gives (z nodes, angles, k) Px / growth around a quasar at each node.
+
+        Px belongs at the pair's mean v, and the growth at the pixel's. Both are expanded to first order in
+        Δv about the quasar, and a factor Δv is i ∂/∂k∥.
+        """
+        k = np.r_[np.arange(0, 0.004, 8e-5), np.geomspace(0.004, self._k_par[-1], 30)]
+        z = redshift_of_velocity(self._nodes)[:, None, None]
+        px = hankel @ p3d(z, k_perp_grid()[:, None], k)
+        growth = self._growth(self._nodes)[:, None, None]
+        px_slope = CubicSpline(self._nodes, px)(self._nodes, 1)
+        growth_slope = np.gradient(np.log(growth), self._nodes, axis=0)
+        first_order = CubicSpline(k, px_slope / 2 - px * growth_slope, axis=2)(k, 1)
+        return CubicSpline(k, (px + 1j * first_order) / growth, axis=2)
+
+
+def _angles(widest: float, *, widest_step: float) -> Array:
+    """From 0 to `widest` radians, so close together that the nearest one will do."""
+    angles = [0.0]
+    while angles[-1] < widest:
+        angles.append(angles[-1] + min(2e-6 + 0.04 * angles[-1], widest_step))
+    return np.array(angles)
