@@ -37,11 +37,10 @@ def report_errors(errors: dict[str, Array]) -> None:
     worst = {name: value for name, value in worst.items() if np.isfinite(value)}
     found = " and ".join(f"{name} by {value:.3f}σ" for name, value in worst.items())
     if max(worst.values(), default=0) > LARGEST_ERROR:
-        log.warning(
-            "local weights move the bands of %s (rms). Set accuracy.fisher = pairwise to avoid that. "
-            "For P1D, a weights.p1d nearer to the data lowers it too",
-            found,
-        )
+        advice = "Set accuracy.fisher = pairwise to avoid that"
+        if worst.get("P1D", 0) > LARGEST_ERROR:
+            advice += ". For P1D, a weights.p1d nearer to the data lowers it too"
+        log.warning("local weights move the bands of %s (rms). %s", found, advice)
     elif worst:
         log.info("correlate: local weights move the bands of %s (rms)", found)
 

@@ -258,6 +258,11 @@ class TracerEstimator(TileEstimator[TracerSums]):
     def _typical(self) -> TypicalTracers:
         return TypicalTracers.of(self.tracers, self.storage.grids.grid, self.storage.segments)
 
+    @cached_property
+    def _by_segment(self) -> Array:
+        """(segments,) the weight of all tracers in each."""
+        return np.bincount(self._segment_of(self.tracers), self.tracers.weight, self.storage.segments.count)
+
     def sum_sample(
         self, fetch: Fetch, sample: SampleSums, part: int = 0, n_parts: int = 1
     ) -> TracerSampleSums:
@@ -299,7 +304,13 @@ class TracerEstimator(TileEstimator[TracerSums]):
         window = TracerWindow(bands=self.bands, z=z, k=k, response=sample.response, fisher=sample.fisher)
         weights = self.tracers.weight
         average_pair = total.stacked_weight / len(self.catalogue.kept) * weights.mean()
-        local_fisher = LocalTracerFisher(self.storage, window, forest_sample, self._typical, average_pair)
+        local_fisher = LocalTracerFisher(
+            self.storage,
+            window,
+            forest_sample,
+            tracer_share=self._by_segment / weights.sum(),
+            average_pair=average_pair,
+        )
         fisher = np.array([local_fisher(overlap) for overlap in total.overlap[self.n_pairwise :]])
         fisher = np.concatenate([completed_fisher(total), fisher.reshape(-1, *window.fisher.shape)])
         diagonal = np.einsum("taa->ta", fisher)
@@ -388,8 +399,9 @@ class TracerEstimator(TileEstimator[TracerSums]):
         ):
             return np.zeros(len(self.n_bands)), np.zeros(total.gradient.shape)
         segments = self.storage.segments
-        all_tracers = np.bincount(self._segment_of(self.tracers), self.tracers.weight, segments.count)
-        all_overlap = segments.overlap_with_points(total.stacked_weight[None], all_tracers[None, None])[0]
+        all_overlap = segments.overlap_with_points(total.stacked_weight[None], self._by_segment[None, None])[
+            0
+        ]
         return share_of_all_pairs(
             total, all_overlap=all_overlap, profile=self.profile, n_k=self.n_bands.min()
         )

@@ -13,16 +13,18 @@ from lyapx.maths.estimator.local.fisher import Reference, measured_bands
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.tracers.pairwise import completed_fisher
 from lyapx.maths.estimator.tracers.sums import TracerSums
-from lyapx.maths.estimator.tracers.window import TypicalTracers
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.tracer_measurement import N_PARTS, TracerWindow
 from lyapx.maths.units import Array
 
 
 class LocalTracerFisher:
-    """`window` was made from the forests of `sample` and the `typical` tracers.
+    """`window` was made from the forests of `sample`, and from tracers with a total weight of 1.
 
-    `average_pair` (segments, N_k) is the local weights of an average forest, times a tracer's mean weight.
+    Args:
+        tracer_share: (segments,) the share of all tracers' weight in each segment. The window samples
+            their redshifts more coarsely, but local weights are too rough to be sampled like that.
+        average_pair: (segments, N_k) the local weights of an average forest, times a tracer's mean weight.
     """
 
     def __init__(
@@ -30,11 +32,12 @@ class LocalTracerFisher:
         storage: Storage,
         window: TracerWindow,
         sample: SampleSums,
-        typical: TypicalTracers,
+        *,
+        tracer_share: Array,
         average_pair: Array,
     ) -> None:
         segments, self.bands = storage.segments, window.bands
-        tracers = typical.by_segment(segments)[None, None]
+        tracers = tracer_share[None, None]
         mean_weight = sample.local_weight / window_scale(sample.weight)
         self._reference = Reference.of(
             window.fisher,

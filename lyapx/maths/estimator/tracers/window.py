@@ -38,10 +38,6 @@ class TypicalTracers:
         used = weight > 0
         return cls(cell=np.rint(moment[used] / weight[used]).astype(int), share=weight[used] / weight.sum())
 
-    def by_segment(self, segments: Segments) -> Array:
-        """(segments,) their shares."""
-        return np.bincount(self.cell // segments.width, self.share, minlength=segments.count)
-
 
 def window_of_tracers(
     signal: TracerSignal, mean_weight: Array, typical: TypicalTracers, chosen: Iterable[int]
