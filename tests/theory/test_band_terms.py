@@ -51,9 +51,9 @@ def test_a_petal_matches_the_reach_of_desis_own_fibres(shared):
         return distance < table[nearest, 2]
 
     rng = np.random.default_rng(1)
-    points = rng.uniform(-0.1, 1.7, (100_000, 2)) @ [1, 1j]
+    points = rng.uniform(-0.1, 1.7, (200_000, 2)) @ [1, 1j]
     expected = still_inside(points[is_inside(points)], is_inside, rng)
-    assert shared_fraction("desi_petal", np.radians(DEGREES)) == pytest.approx(expected, abs=0.03)
+    assert shared_fraction("desi_petal", np.radians(DEGREES)) == pytest.approx(expected, abs=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,8 @@ class Sector(NamedTuple):
 
 
 FIELDS = {
-    "desi_petal": Sector(opening=36, inner=0.1, outer=1.63),
+    # A petal spans 36°, but its fibres reach neither its sides nor one corner. This sector has their T.
+    "desi_petal": Sector(opening=28.7, inner=0.495, outer=1.807),
     "sdss_plate": Sector(opening=360, inner=0, outer=1.49),
     # Each of SDSS's two spectrographs has a sky model of its own.
     "sdss_half_plate": Sector(opening=180, inner=0, outer=1.49),
