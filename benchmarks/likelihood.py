@@ -51,15 +51,15 @@ def survey_bands(rng):
     return fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(measurement, TRUTH, "gaussian")))
 
 
-def milliseconds(function, model, rng):
-    """The median time of `function` of a model in which every parameter has just changed."""
+def milliseconds(bands, model, rng):
+    """(CALLS,) the time of each call, for a model in which every parameter has just changed."""
     times = []
     for _ in range(CALLS):
         values = {name: value * rng.uniform(0.99, 1.01) for name, value in model.parameters.items()}
         start = time.process_time()
-        function(model.updated(**values))
+        bands.log_likelihood(model.updated(**values))
         times.append(time.process_time() - start)
-    return 1e3 * np.median(times)
+    return 1e3 * np.array(times)
 
 
 def main():
@@ -68,10 +68,8 @@ def main():
     predictor = bands.source.predictor
     print(f"{bands.dof} independent bands; the theory's grid has {np.broadcast(*predictor.grid).size} points")
     for label, model in (("the clean forest", lyapx.flux_model()), ("all terms", TRUTH)):
-        whole, theory = (milliseconds(call, model, rng) for call in (bands.log_likelihood, predictor))
-        print(
-            f"{label}, {len(model.parameters)} parameters: {whole:.1f} ms a call, {theory:.1f} of it theory"
-        )
+        times = milliseconds(bands, model, rng)
+        print(f"{label}: a median of {np.median(times):.1f} ms a call, and {times.min():.1f} at best")
 
     start = time.process_time()
     result = lyapx.fit(bands, FREE, model=TRUTH.updated(bias=-0.14, beta=1.2, hcd_bias=-0.03, phi_smooth=1.0))

@@ -53,7 +53,10 @@ def test_a_petal_matches_the_reach_of_desis_own_fibres(shared):
     rng = np.random.default_rng(1)
     points = rng.uniform(-0.1, 1.7, (200_000, 2)) @ [1, 1j]
     expected = still_inside(points[is_inside(points)], is_inside, rng)
-    assert shared_fraction("desi_petal", np.radians(DEGREES)) == pytest.approx(expected, abs=0.01)
+    found = shared_fraction("desi_petal", np.radians(DEGREES))
+    # Gaps between the fibres and a scalloped edge lower the real T at once, which only rescales A.
+    assert found[0] == pytest.approx(expected[0], rel=0.02)
+    assert found / found[0] == pytest.approx(expected / expected[0], abs=0.01)
 
 
 @pytest.fixture(scope="module")
