@@ -1,5 +1,7 @@
-"""Mock forests as delta files, in the layout of picca's P1D tables."""
+"""Mock forests as delta files, in the layout of picca's P1D tables, and the catalogue of their quasars."""
 
+import os
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,11 +17,14 @@ from lyapx.files.deltas.discovery import UNFINISHED_MOCK
 from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
+from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 from lyapx.version import __version__
 
 CREATOR = "lyapx-mock"
 _WAITING = ".lyapx-mock-new"
+_CATALOGUE_MARK = "QUASARS"
+_FITS_BLOCK = 2880  # bytes
 
 
 def write_forests(path: Path, forests: Iterable[Forest], truth: str = "") -> None:
@@ -35,15 +40,32 @@ def write_forests(path: Path, forests: Iterable[Forest], truth: str = "") -> Non
         partial.write_bytes(content)
 
 
-class MockFolder:
-    """A folder of mock files. A new mock replaces the old one only once it is complete."""
+def _catalogue_file(tracers: Tracers) -> bytes:
+    columns = {
+        "TARGETID": tracers.id.astype(np.int64),
+        "RA": np.degrees(tracers.ra),
+        "DEC": np.degrees(tracers.dec),
+        "Z": tracers.z,
+    }
+    with fitsio.FITS("mem://", "rw") as file:
+        file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__, _CATALOGUE_MARK: True})
+        file.write_table(columns, extname="QUASARS", units=["", "deg", "deg", ""])
+        return file.read_raw()
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+
+class MockFolder:
+    """A folder of mock files, and perhaps their `catalogue` of quasars.
+
+    A new mock replaces the old one only once it is complete.
+    """
+
+    def __init__(self, path: Path, *, catalogue: Path | None = None) -> None:
+        self.path, self.catalogue = path, catalogue
         self.scratch = path / ".lyapx-mock-scratch"
 
     def prepare(self) -> None:
-        """Refuse a folder that holds anybody else's delta files, and clear up after an interrupted run."""
+        """Refuse to replace anybody else's files, and clear up after an interrupted run."""
+        self._check_catalogue()
         self._own_files()
         for path in self.path.glob(f".*{_WAITING}*"):
             path.unlink()
@@ -61,14 +83,46 @@ class MockFolder:
             text = unquote(hdus[0].read_header().get("TRUTH") or "")
         return parse_config(f"[input]\ndeltas = .\n[output]\ndirectory = .\n{text}").model if text else None
 
-    def publish(self, n_files: int) -> None:
+    def publish(self, n_files: int, tracers: Tracers | None = None) -> None:
+        """Put the files that wait, and the catalogue, in the place of the old ones."""
+        self._check_catalogue()
         old = self._own_files()
-        (self.path / UNFINISHED_MOCK).touch()
+        # While this file exists no run reads the folder, so old forests never meet new quasars.
+        unfinished = self.path / UNFINISHED_MOCK
+        if self.catalogue is not None and tracers is not None:
+            with atomic(self.catalogue) as partial:
+                partial.write_bytes(_catalogue_file(tracers))
+                unfinished.touch()
+        unfinished.touch()
         for path in old:
             path.unlink()
         for number in range(n_files):
             self._waiting(number).rename(self.path / f"delta-{number}.fits")
-        (self.path / UNFINISHED_MOCK).unlink()
+        unfinished.unlink()
+
+    def _check_catalogue(self) -> None:
+        path = self.catalogue
+        if path is None:
+            return
+        if path.resolve().is_relative_to(self.path.resolve()):
+            raise LyapxError(
+                f"tracers.catalogue is {path}, inside input.deltas, where it would be read as a delta file. "
+                "Put it beside that folder"
+            )
+        if path.suffix.lower() not in (".fits", ".fit"):
+            raise LyapxError(
+                f"lyapx-mock writes tracers.catalogue as FITS, so it must end in .fits; got {path}"
+            )
+        if os.path.lexists(path) and not (is_mock(path) and _CATALOGUE_MARK.encode() + b" =" in _start(path)):
+            raise LyapxError(
+                f"tracers.catalogue is {path}, which is not a catalogue that lyapx-mock wrote. Nothing was "
+                "changed; name a new file, or set it to none for a mock without tracers"
+            )
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise LyapxError(f"tracers.catalogue: cannot write {path}: {error.strerror}") from None
 
     def _waiting(self, number: int) -> Path:
         return self.path / f".{number}{_WAITING}"
@@ -85,13 +139,19 @@ class MockFolder:
 
 
 def is_mock(path: Path) -> bool:
+    """Whether lyapx-mock wrote this very file."""
     if not path.is_file() or path.is_symlink():
         return False
+    return f"CREATOR = '{CREATOR}'".encode() in _start(path)
+
+
+def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        return f"CREATOR = '{CREATOR}'".encode() in file.read(2880)
+        return file.read(_FITS_BLOCK)
 
 
 def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The columns and the header of one forest."""
     wavelength, delta = forest.wavelength, np.atleast_2d(forest.delta).astype(np.float32)
     linear = np.ptp(np.diff(wavelength)) < np.ptp(np.diff(np.log(wavelength))) * wavelength[0]
     header = {
@@ -123,7 +183,7 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
 
 
 def _by_column(matrix: Array) -> Array:
-    """RESOMAT[j, d] = R[j + d − h, j], from rows R[i, i + d − h]. Rows beyond the ends repeat the last."""
+    """RESOMAT[j, d] = R[j + d − h, j], from matrix[i, d] = R[i, i + d − h]. The end pixels are repeated."""
     n, width = matrix.shape
-    rows = np.clip(np.arange(n)[:, None] + np.arange(width) - width // 2, 0, n - 1)
-    return matrix[rows, np.arange(width)[::-1]]
+    pixels = np.clip(np.arange(n)[:, None] + np.arange(width) - width // 2, 0, n - 1)
+    return matrix[pixels, np.arange(width)[::-1]]

@@ -1,84 +1,67 @@
-"""Write a mock survey: the truth is [model], the survey is [mock], and the files go to input.deltas."""
+"""Write a mock survey: the truth is [model], the survey is [mock], and the files go to input.deltas.
+
+If tracers.catalogue names a file, the quasars trace the field, and their catalogue goes there.
+"""
 
 import logging
-from contextlib import ExitStack
-from dataclasses import fields, replace
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
+import healpy
 import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.config.sections.mock import Mock
 from lyapx.files.mock_deltas import MockFolder
-from lyapx.files.models import flux_power
+from lyapx.files.models import mock_truth
+from lyapx.maths.forest import Forest
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, Recipe
-from lyapx.maths.mocks.sight_lines import Geometry
+from lyapx.maths.mocks.quasars import Population, QuasarMock
+from lyapx.maths.mocks.sight_lines import Geometry, SightLines
+from lyapx.maths.mocks.spectrograph import highest_wavenumber
 from lyapx.maths.mocks.survey import MockSurvey
-from lyapx.maths.units import Array
+from lyapx.maths.theory.base import Theory
+from lyapx.maths.units import SPEED_OF_LIGHT, Array
 from lyapx.runtime.lock import locked
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.world import World
-from lyapx.tasks.mock_geometry import copied_survey
+from lyapx.stages.ingest import Survey, ingest
 
 log = logging.getLogger("lyapx")
 
 _FEWEST_FILES, _MOST_TILES_PER_FILE = 8, 8
+_FORESTS_AT_ONCE = 256
 
 
 def run(config: Config, world: World) -> None:
     """Collective. The files do not depend on the number of ranks."""
-    folder, section = MockFolder(_destination(config)), config.mock
-    model = flux_power(config.model, warn=world.is_root)
-    recipe = _recipe(section)
+    folder = MockFolder(_destination(config), catalogue=config.tracers.catalogue)
+    truth = mock_truth(config, warn=world.is_root)
+    recipe = _recipe(config.mock)
+    population = _population(config, recipe, truth)
     with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)
-        geometry: Geometry
-        if section.geometry:
-            geometry = stack.enter_context(copied_survey(config, folder.scratch, world))
-        else:
-            geometry = InventedSurvey(
-                recipe, section.seed if section.survey_seed is None else section.survey_seed
+        if population is None:
+            geometry = stack.enter_context(_geometry(config, recipe, folder.scratch, world))
+            mock = MockSurvey(
+                geometry,
+                truth,
+                seed=config.mock.seed,
+                realisations=config.mock.realisations,
+                continuum_error=config.mock.continuum_error,
             )
-        mock = MockSurvey(
-            geometry,
-            model,
-            seed=section.seed,
-            realisations=section.realisations,
-            continuum_error=section.continuum_error,
-        )
-        _write(mock, folder, config, world)
-        log.info("wrote %d forests to %s", len(geometry.sight_lines.vectors), folder.path)
-
-
-def _write(mock: MockSurvey, folder: MockFolder, config: Config, world: World) -> None:
-    size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
-    files = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
-    mine = world.share(range(len(files)), [sum(map(len, tiles)) for tiles in files])
-    rows = np.sort(np.concatenate([np.zeros(0, int), *(tile for n in mine for tile in files[n])]))
-    shells = _large_scales(mock, rows, world)
-    with Progress(world, "small scales and spectra", len(rows)) as progress:
-        for number in mine:
-            tiles = (mock.forests(tile, shells[..., rows.searchsorted(tile)]) for tile in files[number])
-            folder.write(number, (forest for tile in tiles for forest in tile), config)
-            progress.advance(sum(map(len, files[number])))
-    world.barrier()
-    world.on_root(lambda: folder.publish(len(files)))
-
-
-def _large_scales(mock: MockSurvey, rows: Array, world: World) -> Array:
-    """The large scales at this rank's forests. In each round every rank does one job for all."""
-    jobs, wanted = mock.blocks, world.allgather(rows)
-    shells = mock.empty_shells(len(rows))
-    with Progress(world, "large scales", len(jobs)) as progress:
-        for first in range(0, len(jobs), world.size):
-            batch = jobs[first : first + world.size]
-            field = mock.shells(batch[world.rank]) if world.rank < len(batch) else None
-            pieces = world.alltoall([None if field is None else field[..., theirs] for theirs in wanted])
-            for job, piece in zip(batch, pieces, strict=False):
-                shells[job.realisations, job.shells] = piece
-            progress.advance(len(batch))
-    return shells
+        else:
+            mock = _quasar_mock(population, config, world)
+        n_files = _write_forests(mock, folder, config, world)
+        tracers = mock.tracers if isinstance(mock, QuasarMock) else None
+        world.on_root(lambda: folder.publish(n_files, tracers))
+    log.info("wrote %d forests to %s", mock.n_forests, folder.path)
+    if tracers is not None:
+        log.info("wrote %d quasars to %s", len(tracers), folder.catalogue)
 
 
 def _destination(config: Config) -> Path:
@@ -97,3 +80,131 @@ def _recipe(section: Mock) -> Recipe:
     if section.geometry and changes:
         raise LyapxError(f"mock.geometry fixes the survey, so mock.{min(changes)} must be left auto")
     return replace(DESI if section.survey == "desi" else BOSS, **changes)
+
+
+# Quasars that trace the field
+
+
+def _population(config: Config, recipe: Recipe, truth: Theory) -> Population | None:
+    """What draws them, or None if there is to be no catalogue."""
+    section = config.mock
+    if config.tracers.catalogue is None:
+        return None
+    fixes_the_quasars = {
+        "geometry": bool(section.geometry),
+        "realisations": section.realisations > 1,
+        "survey_seed": section.survey_seed not in (None, section.seed),
+    }
+    for key, is_set in fixes_the_quasars.items():
+        if is_set:
+            raise LyapxError(
+                f"mock.{key} keeps the quasars in place whatever the field, so they cannot trace it. "
+                "Leave it out, or set tracers.catalogue = none"
+            )
+    return Population(recipe, truth, tracers_per_forest=section.tracers_per_forest, seed=section.seed)
+
+
+def _quasar_mock(population: Population, config: Config, world: World) -> QuasarMock:
+    if world.is_root and not population.power.is_exact:
+        log.warning(
+            "the quasars are too dense for the model: above k_perp = %.0f or k_par = %.2g, their cross-power "
+            "with the forests falls to %.0f%% of the model's. Lower mock.density or mock.tracers_per_forest",
+            population.power.field.k_perp_max / 3,
+            population.power.field.k_par_max / 3,
+            100 * population.power.small_scale_fraction,
+        )
+    log.info("drawing the quasars")
+    drawn = world.each(population.draw, population.blocks)
+    return QuasarMock(population, drawn, continuum_error=config.mock.continuum_error)
+
+
+# Quasars that do not
+
+
+@dataclass(frozen=True, eq=False)
+class CopiedSurvey:
+    """Real forests, whose δ is to be replaced."""
+
+    survey: Survey
+    sight_lines: SightLines
+
+    def load(self, indices: Array) -> list[Forest]:
+        return self.survey.load(indices)
+
+
+@contextmanager
+def _geometry(config: Config, recipe: Recipe, scratch: Path, world: World) -> Iterator[Geometry]:
+    """The recipe's survey, or the forests of mock.geometry as a run with this config would see them."""
+    section = config.mock
+    if not section.geometry:
+        yield InventedSurvey(recipe, section.seed if section.survey_seed is None else section.survey_seed)
+        return
+    # No δ of theirs reaches the mock, so blind files may lend their geometry.
+    source = replace(
+        config,
+        input=replace(config.input, deltas=section.geometry, allow_blinded=True),
+        output=replace(config.output, directory=scratch),
+    )
+    try:
+        try:
+            survey = ingest(source, world)
+        except LyapxError as error:
+            raise LyapxError(str(error).replace("input.deltas", "mock.geometry")) from None
+        yield CopiedSurvey(survey, _sight_lines(survey, world))
+    finally:
+        if world.is_root:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _sight_lines(survey: Survey, world: World) -> SightLines:
+    catalogue, k_max = survey.catalogue, 0.0
+    for first in world.share(range(0, len(catalogue), _FORESTS_AT_ONCE)):
+        for forest in survey.load(np.arange(first, min(first + _FORESTS_AT_ONCE, len(catalogue)))):
+            wavelength, _, step = forest.native_pixels()
+            width = SPEED_OF_LIGHT * np.min(step / wavelength)
+            k_max = max(k_max, highest_wavenumber(float(np.min(forest.resolution)), width))
+    return SightLines(
+        vectors=healpy.ang2vec(np.pi / 2 - catalogue["dec"], catalogue["ra"]),
+        v_first=catalogue["v_first"].min(),
+        v_last=catalogue["v_last"].max(),
+        k_max=max(world.allgather(k_max)),
+    )
+
+
+# The forests
+
+
+def _write_forests(mock: MockSurvey, folder: MockFolder, config: Config, world: World) -> int:
+    """Each rank writes some of the files, which then wait to be published. Returns how many there are."""
+    size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
+    tiles_of_file = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
+    n_forests = [sum(len(tile) for tile in tiles) for tiles in tiles_of_file]
+    my_files = world.share(range(len(tiles_of_file)), costs=n_forests)
+    my_tiles = [tile for number in my_files for tile in tiles_of_file[number]]
+    indices = np.sort(np.concatenate(my_tiles)) if my_tiles else np.zeros(0, int)
+
+    shells = _large_scales(mock, indices, world)
+    with Progress(world, "small scales and spectra", len(indices)) as progress:
+        for number in my_files:
+            forests = []
+            for tile in tiles_of_file[number]:
+                forests += mock.forests(tile, shells[..., indices.searchsorted(tile)])
+            folder.write(number, forests, config)
+            progress.advance(n_forests[number])
+    world.barrier()
+    return len(tiles_of_file)
+
+
+def _large_scales(mock: MockSurvey, indices: Array, world: World) -> Array:
+    """(realisations, shells, len(indices)). In each round, every rank computes one block for all."""
+    wanted = world.allgather(indices)
+    shells = mock.empty_shells(len(indices))
+    with Progress(world, "large scales", len(mock.blocks)) as progress:
+        for first in range(0, len(mock.blocks), world.size):
+            blocks = mock.blocks[first : first + world.size]
+            field = mock.shells(blocks[world.rank]) if world.rank < len(blocks) else None
+            pieces = world.alltoall([None if field is None else field[..., theirs] for theirs in wanted])
+            for block, piece in zip(blocks, pieces, strict=False):
+                shells[block.realisations, block.shells] = piece
+            progress.advance(len(blocks))
+    return shells

@@ -39,7 +39,6 @@ from lyapx.maths.theory.base import Theory
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array, redshift_of_velocity, velocity_of_redshift, velocity_of_wavelength
 
-TRACERS_PER_FOREST = 1.5
 _NARROWEST_Z_RANGE = 0.05
 _MOST_QUASARS = 5e7
 # Quasars are proposed in HEALPix cells across which g has at most this rms, at a density that is too low
@@ -209,7 +208,7 @@ def mock_with_tracers(
     recipe: Recipe,
     theory: Theory,
     *,
-    tracers_per_forest: float = TRACERS_PER_FOREST,
+    tracers_per_forest: float = 1.5,
     seed: int = 1,
     continuum_error: float = 0.0,
 ) -> MockWithTracers:

@@ -39,6 +39,9 @@ class Mock:
     continuum_error: float = option(
         "0.1", parse.number(0, 100), "The rms of the constant, and of the slope, added to each forest's δ."
     )
+    tracers_per_forest: float = option(
+        "1.5", parse.positive(1000), "Quasars for each forest in tracers.catalogue, if that names a file."
+    )
     geometry: tuple[Path, ...] = option(
         "none",
         parse.paths(),
