@@ -101,6 +101,7 @@ def main() -> None:
         vectors=vectors,
         quasar=np.arange(N_FORESTS),
         plates=np.zeros((N_FORESTS, 0), int),
+        has_p1d=np.ones(N_FORESTS, bool),
         z_quasar=stretch - 1,
         extent=np.c_[start, end],
         pixel_width=np.full(N_FORESTS, 60.0),

@@ -21,7 +21,7 @@ from lyapx.maths.theory.function import FunctionTheory, as_theory
 from lyapx.maths.theory.linear import LinearPower
 from lyapx.maths.theory.mock_truth import check_mock_truth
 from lyapx.maths.theory.nonlinear import NONLINEAR_COEFFICIENTS
-from lyapx.maths.theory.p1d import P1D, pd2013, tabulated_p1d
+from lyapx.maths.theory.p1d import P1D, pd2013, tabulated_p1d, with_lyman_beta
 from lyapx.maths.theory.p3d import LINEAR_PARAMETERS, FluxPower
 from lyapx.maths.theory.presets import PRESETS
 
@@ -141,13 +141,20 @@ def read_theory(file: h5py.Group, section: Model) -> Theory:
 
 def fiducial_p1d(section: Weights) -> P1D:
     """The P1D that a [weights] section names."""
-    if isinstance(section.p1d, str):
-        return pd2013
-    z, k, power = read_p1d(section.p1d)
+    return pd2013 if isinstance(section.p1d, str) else _p1d_table(section.p1d)
+
+
+def fiducial_lyb_p1d(config: Config) -> P1D:
+    """The P1D that weights the Lyβ region."""
+    return _p1d_table(config.lyb.p1d) if config.lyb.p1d else with_lyman_beta(fiducial_p1d(config.weights))
+
+
+def _p1d_table(path: Path) -> P1D:
+    z, k, power = read_p1d(path)
     try:
         return tabulated_p1d(z, k, power)
     except LyapxError as error:
-        raise LyapxError(f"{section.p1d}: {error}") from None
+        raise LyapxError(f"{path}: {error}") from None
 
 
 def _linear_power(section: Model) -> tuple[LinearPower, Stated]:

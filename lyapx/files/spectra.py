@@ -11,7 +11,7 @@ import numpy as np
 
 from lyapx.files.hdf5 import DamagedFileError, Header, create, open_file, put
 from lyapx.files.tiles import TileFolder
-from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList, Sample
+from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList, Sample, with_lyb_label
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.weighted_forests import offsets
 from lyapx.maths.estimator.weighting.forest import WeightedForest
@@ -78,11 +78,13 @@ class Part:
 def forest_list(table: Array) -> ForestList:
     """What the estimator needs of the readers' catalogue."""
     snr = np.nan_to_num(table["snr"], nan=1.0).clip(1e-3, 1e3)
+    is_lyb = table["is_lyb"] if "is_lyb" in (table.dtype.names or ()) else np.zeros(len(table), bool)
     return ForestList(
         id=table["id"],
         vectors=unit_vectors(table["ra"], table["dec"]),
         quasar=table["quasar"],
-        plates=table["plates"],
+        plates=with_lyb_label(table["plates"], is_lyb),
+        has_p1d=~is_lyb,
         z_quasar=table["z_quasar"],
         extent=np.c_[table["v_first"], table["v_last"]],
         pixel_width=table["pixel_width"],

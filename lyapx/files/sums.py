@@ -22,13 +22,14 @@ _UNITS = {
 }
 
 
-def sums_folder(directory: Path) -> TileFolder:
-    return TileFolder(directory / "sums", "sums")
+# The sums of the forests' own spectrum lie in sums/ itself, and those of the others in folders below it.
+SPECTRA = ("forest", "tracers", "exposures")
 
 
-def tracer_sums_folder(directory: Path) -> TileFolder:
-    """Apart from the forests' own, which a new catalogue leaves as they are."""
-    return TileFolder(directory / "sums" / "tracers", "tracer sums")
+def sums_folder(directory: Path, spectrum: str = "forest") -> TileFolder:
+    """Each spectrum has its own, so that a new catalogue of tracers leaves the others as they are."""
+    root = directory / "sums"
+    return TileFolder(root if spectrum == "forest" else root / spectrum, "sums")
 
 
 def write_sums(folder: TileFolder, key: str, sums: PatchSums, binning: Binning, header: Header) -> None:

@@ -30,6 +30,8 @@ class Forest:
             step, in Å. Each pixel is then the mean of the native pixels whose centres it holds. The
             resolution is theirs: a matrix's diagonals are one native pixel apart, and it is the native
             pixel that the matrix or σ includes.
+        is_lyb: Whether this is the Lyβ region, which also holds the Lyβ absorption of gas at a higher
+            redshift. Such forests stay out of P1D, and are not paired with one another.
     """
 
     id: int
@@ -45,6 +47,7 @@ class Forest:
     continuum_order: int | None = None
     templates: Array | None = None
     native_grid: tuple[float, float] | None = None
+    is_lyb: bool = False
 
     @property
     def velocity(self) -> Array:

@@ -45,6 +45,7 @@ class Measurement:
             surveys. None if the forests were weighted by a release that did not record them.
         same_plate_pairs: False if the pairs that share a plate or petal were left out.
         tracers: The spectrum of tracers × these forests, if there was a catalogue.
+        exposures: The P1D of pairs of exposures of one quasar, if there are any. It has a file of its own.
         parts: For a sum of independent surveys, each of them, about its own fiducial.
     """
 
@@ -71,6 +72,7 @@ class Measurement:
     spectrograph_sums: Array | None = None
     same_plate_pairs: bool = True
     tracers: TracerMeasurement | None = None
+    exposures: "Measurement | None" = None
 
     @cached_property
     def inverse_fisher(self) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ Array = NDArray[Any]
 
 SPEED_OF_LIGHT = 299792.458  # km/s
 LYMAN_ALPHA = 1215.67  # Å
+LYMAN_BETA = 1025.72  # Å
 
 
 def velocity_of_wavelength(wavelength: ArrayLike) -> Array:

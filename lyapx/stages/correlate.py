@@ -9,11 +9,12 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files.basis import read_basis
-from lyapx.files.config import Config
+from lyapx.files.config import Config, parse_config
+from lyapx.files.hdf5 import Header, read_header
 from lyapx.files.models import default_flux_power, fiducial_p1d
 from lyapx.files.px import write_px
 from lyapx.files.spectra import Index, read_index
-from lyapx.files.sums import read_sums, sums_folder, tracer_sums_folder, write_sums
+from lyapx.files.sums import SPECTRA, read_sums, sums_folder, write_sums
 from lyapx.files.tiles import content_key
 from lyapx.files.tracer_catalogue import read_tracers
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
@@ -50,13 +51,14 @@ def run(config: Config, world: World) -> None:
     if config.tracers.catalogue is not None:
         tracers = world.on_root(lambda: checked_tracers(config, estimator.catalogue.vectors))
     else:
-        world.on_root(lambda: tracer_sums_folder(config.output.directory).remove_all_but(()))
+        world.on_root(lambda: sums_folder(config.output.directory, "tracers").remove_all_but(()))
     measurement = _measure(config, world, index, estimator, tracers, _sum_and_keep_tiles)
 
     def write() -> None:
         assert measurement is not None
         seconds = time.monotonic() - start
         header = make_header(config, "correlate", world, blinding=blinding.tag, seconds=seconds)
+        _write_exposures(config, measurement, replace(header, blinding=index.blinding))
         write_px(output_path(config, "correlate"), blinding.applied_to(measurement), header, index.dropped)
         _, measured = measurement.inverse_fisher
         log.info(
@@ -103,10 +105,24 @@ def correlate(
     return _measure(config, world, index, estimator, tracers, _sum_tiles)
 
 
+def _write_exposures(config: Config, measurement: Measurement, header: Header) -> None:
+    """exposures/px.h5, which every command takes as a run of P1D alone. That needs no blinding."""
+    path = config.output.directory / "exposures" / "px.h5"
+    if measurement.exposures is None:
+        if path.exists():
+            read_header(path, "px")  # Refuses to remove any other kind of file.
+            path.unlink()
+        return
+    p1d_only = ["bins.theta=0", "tracers.catalogue=none", "systematics.sideband=none", "fit.use_p1d=yes"]
+    header = replace(header, config=parse_config(header.config, p1d_only).text())
+    write_px(path, replace(measurement.exposures, spectrograph_sums=measurement.spectrograph_sums), header)
+    log.info("correlate: wrote %s, from %d pairs of exposures", path, measurement.exposures.n_pairs[P1D_ROW])
+
+
 def discard(config: Config) -> None:
     """Delete the tiles' sums."""
-    sums_folder(config.output.directory).remove_all_but(())
-    tracer_sums_folder(config.output.directory).remove_all_but(())
+    for spectrum in SPECTRA:
+        sums_folder(config.output.directory, spectrum).remove_all_but(())
 
 
 def configured_estimator(config: Config, basis: Basis, catalogue: Catalogue) -> ForestEstimator:
@@ -148,8 +164,7 @@ def _sum_tiles(config: Config, world: World, index: Index, estimator: TileEstima
 
 def _sum_and_keep_tiles(config: Config, world: World, index: Index, estimator: TileEstimator) -> PatchSums:
     """This rank's part of the total over the stored tiles. Sums are read, or else made and kept."""
-    of_tracers = isinstance(estimator, TracerEstimator)
-    folder = (tracer_sums_folder if of_tracers else sums_folder)(config.output.directory)
+    folder = sums_folder(config.output.directory, estimator.spectrum)
     binning, kept = estimator.binning, estimator.catalogue.kept
     owners = np.split(kept, np.searchsorted(kept, index.tile_edges[1:-1]))
     tiles = [tile for tile in range(len(owners)) if len(owners[tile])]
@@ -178,7 +193,7 @@ def _sum_and_keep_tiles(config: Config, world: World, index: Index, estimator: T
         keys[tile], costs[tile] = key, cost
     world.on_root(lambda: folder.remove_all_but(keys.values()))
     pending = np.flatnonzero(costs)
-    name = "tiles with tracers" if of_tracers else "tiles"
+    name = "tiles" if estimator.spectrum == "forest" else f"tiles with {estimator.spectrum}"
     log.info("correlate: %d %s, %d of them already done", len(tiles), name, len(tiles) - len(pending))
 
     shares = [pending[share] for share in deal(costs[pending], world.size)]
@@ -208,6 +223,7 @@ def _measure(
         sum_all=lambda each: sum_tiles(config, world, index, each),
         serving=Halo(config.output.directory, index, estimator.storage, world).serving,
         ranks=world,
+        exposure_pairs=config.weights.exposure_pairs,
         p1d=fiducial_p1d(config.weights),
         signal=default_flux_power(),
         tracer_signal=lambda z, k_perp, k_par: default_flux_power().tracer_cross(z, k_perp, k_par).real,

@@ -1,7 +1,9 @@
 """From delta files to a survey: a catalogue on every rank, and forests that any rank can fetch."""
 
 import logging
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
+from lyapx.files.config.options import options_of
+from lyapx.files.config.sections.lyb import LybSection
 from lyapx.files.cuts import cut_files, read_templates, report_cuts
 from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.layouts import TRANSMISSIONS
@@ -20,7 +24,7 @@ from lyapx.maths.preparation import stacking
 from lyapx.maths.preparation.corrections import Corrections
 from lyapx.maths.preparation.identity import ARCSECOND, count_overlaps, first_copies, label_quasars
 from lyapx.maths.preparation.plates import plates_leave_no_pair
-from lyapx.maths.units import Array
+from lyapx.maths.units import LYMAN_ALPHA, LYMAN_BETA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
 from lyapx.stages.census import (
     FOREST_FIELDS,
@@ -36,6 +40,8 @@ log = logging.getLogger("lyapx")
 
 # Subtracting the mean of n forests takes 1/n of their power. Below this n, that deserves a warning.
 FEW_FORESTS = 100
+# How far in Å the Lyβ region may reach beyond the quasar's Lyβ line.
+LYB_MARGIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,7 @@ class Survey:
         catalogue: A row for each forest, in an order that depends neither on ranks nor on files: id, ra,
             dec, z_quasar, snr, n_pixels (usable), v_first, v_last and pixel_width (km/s), quasar (a label
             shared by the forests of one quasar), plates (codes, padded with −1) and digest (a hash).
+            With a Lyβ region, is_lyb marks its forests.
         blinding: The tag of the files; several are joined by "+".
         dropped: The number of other forests, by reason.
     """
@@ -57,29 +64,71 @@ class Survey:
     _staging: Staging
     _places: Array
     _corrections: Corrections
+    _lyb: "Survey | None" = None
 
-    def load(self, rows: ArrayLike) -> list[Forest]:
-        """The forests in these rows of the catalogue."""
-        places = self._places[np.asarray(rows, int)]
-        return [self._corrections(forest) for forest in self._staging.read(places)]
+    def load(self, forests: ArrayLike) -> list[Forest]:
+        """The forests with these indices in the catalogue."""
+        indices, n_lya = np.asarray(forests, int), len(self._places)
+        is_lyb = indices >= n_lya
+        lya = iter(map(self._corrections, self._staging.read(self._places[indices[~is_lyb]])))
+        lyb = iter(self._lyb.load(indices[is_lyb] - n_lya) if self._lyb else [])
+        return [replace(next(lyb), is_lyb=True) if flag else next(lya) for flag in is_lyb]
 
     def discard(self) -> None:
         """Remove the staged forests. One rank calls it, once no rank needs them."""
+        if self._lyb:
+            self._lyb.discard()
         self._staging.discard()
 
 
 def input_files(config: Config) -> list[Path]:
     """Every file on which the survey depends."""
+    paths = _files_of_region(config)
+    if config.lyb.deltas:
+        with reading_lyb():
+            paths += _files_of_region(config.for_lyb())
+    return [path for path in dict.fromkeys([*paths, *cut_files(config)]) if path is not None]
+
+
+def _files_of_region(config: Config) -> list[Path | None]:
     files = find_deltas(config.input.deltas)
     origins = find_origins(files, config).values()
-    records = [path for origin in origins for path in (origin.attributes_path, origin.ini_path)]
-    return [path for path in dict.fromkeys([*files, *records, *cut_files(config)]) if path is not None]
+    return [*files, *(path for origin in origins for path in (origin.attributes_path, origin.ini_path))]
+
+
+@contextmanager
+def reading_lyb() -> Iterator[None]:
+    """Let errors name the keys of [lyb], in place of those that they stand for."""
+    try:
+        yield
+    except LyapxError as error:
+        keys = "|".join(options_of(LybSection))
+        message = re.sub(rf"\b(?:input|weights|cuts)\.({keys})\b", r"lyb.\1", str(error))
+        raise LyapxError(f"in the Lyβ region: {message}") from None
 
 
 def ingest(config: Config, world: World) -> Survey:
     """Read the delta files once, shared over the ranks, and stage what passes the cuts (collective)."""
+    survey = _ingest_region(config, world, "staging")
+    if world.is_root:
+        _warn_of_lyman_beta(survey.catalogue)
+    if not config.lyb.deltas:
+        return survey
+    try:
+        if world.is_root:
+            log.info("reading the Lyβ region")
+        with reading_lyb():
+            lyb = _ingest_region(config.for_lyb(), world, "staging-lyb")
+        survey = replace(survey, _lyb=lyb)
+        return _with_lyb(survey, lyb, config)
+    except LyapxError:
+        survey.discard()
+        raise
+
+
+def _ingest_region(config: Config, world: World, folder: str) -> Survey:
     files, templates = world.on_root(lambda: (find_deltas(config.input.deltas), read_templates(config)))
-    staging = Staging(config.output.directory / "spectra" / "staging")
+    staging = Staging(config.output.directory / "spectra" / folder)
     world.on_root(staging.discard)
     try:
         with staging.writing(world.rank) as copies:
@@ -90,6 +139,62 @@ def ingest(config: Config, world: World) -> Survey:
     except LyapxError:
         staging.discard()
         raise
+
+
+def _rest_frame(catalogue: Array, column: str) -> Array:
+    """(n,) the rest-frame wavelength in Å of each forest's first or last pixel."""
+    return LYMAN_ALPHA * (1 + redshift_of_velocity(catalogue[column])) / (1 + catalogue["z_quasar"])
+
+
+def _warn_of_lyman_beta(catalogue: Array) -> None:
+    if count := np.count_nonzero(_rest_frame(catalogue, "v_first") < LYMAN_BETA):
+        log.warning(
+            "%d forest(s) of input.deltas reach below %.0f Å in the rest frame, where Lyβ absorption "
+            "biases P1D and Px. Give the Lyβ region as lyb.deltas, or set cuts.rest_frame",
+            count,
+            LYMAN_BETA,
+        )
+
+
+def _with_lyb(lya: Survey, lyb: Survey, config: Config) -> Survey:
+    """One survey of both regions, in which the Lyβ forests follow the others."""
+    red_end = np.median(_rest_frame(lyb.catalogue, "v_last"))
+    if red_end > LYMAN_BETA + LYB_MARGIN:
+        raise LyapxError(
+            f"lyb.deltas must lie below {LYMAN_BETA:.0f} Å in the rest frame, but they reach "
+            f"{red_end:.0f} Å. Name the Lyβ region, or set lyb.rest_frame"
+        )
+    if lya.n_realisations != lyb.n_realisations:
+        raise LyapxError(
+            f"input.deltas has {lya.n_realisations} realisations, and lyb.deltas {lyb.n_realisations}"
+        )
+    tags = sorted({*lya.blinding.split("+"), *lyb.blinding.split("+")})
+    if len(tags) > 1 and not config.may_read_blinded:
+        raise LyapxError(
+            f"the two regions mix blinding tags: {' and '.join(tags)}. "
+            "Set input.allow_blinded = yes if that is intended"
+        )
+    regions = lya.catalogue, lyb.catalogue
+    n_plates = max(region["plates"].shape[1] for region in regions)
+    fields = [
+        *FOREST_FIELDS,
+        ("quasar", "i8"),
+        ("plates", "i8", (n_plates,)),
+        ("digest", "u8"),
+        ("is_lyb", "?"),
+    ]
+    catalogue = np.zeros(sum(map(len, regions)), fields)
+    for name in (*dict(FOREST_FIELDS), "digest"):
+        catalogue[name] = np.concatenate([region[name] for region in regions])
+    catalogue["plates"] = -1
+    for region, forests in zip(regions, np.split(catalogue, [len(lya.catalogue)]), strict=True):
+        forests["plates"][:, : region["plates"].shape[1]] = region["plates"]
+    catalogue["is_lyb"][len(lya.catalogue) :] = True
+    catalogue["digest"][len(lya.catalogue) :] ^= np.uint64(checksum(b"lyb"))
+    radius = config.input.match_radius * ARCSECOND
+    catalogue["quasar"] = label_quasars(catalogue["id"], catalogue["ra"], catalogue["dec"], radius)
+    dropped = lya.dropped | {f"{reason} (Lyβ region)": count for reason, count in lyb.dropped.items()}
+    return replace(lya, catalogue=catalogue, blinding="+".join(tags), dropped=dropped)
 
 
 def check_pairs_remain(survey: Survey, config: Config) -> None:
@@ -178,7 +283,8 @@ def _report(catalogue: Array, tally: Tally, n_files: int, config: Config) -> Non
     if overlaps := count_overlaps(catalogue["quasar"], catalogue["v_first"], catalogue["v_last"]):
         warnings.append(
             f"{overlaps} forest(s) cover the same wavelengths as another of their quasar, with other values. "
-            "They are taken for separate exposures, whose shared signal makes the Fisher errors too small"
+            "They are taken for separate exposures, whose shared signal makes the Fisher errors too small. "
+            "exposures/px.h5 will hold the P1D of their pairs, if weights.exposure_pairs is on"
         )
     for warning in warnings:
         log.warning("%s", warning)

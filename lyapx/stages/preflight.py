@@ -13,7 +13,7 @@ from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.origin import Attributes
 from lyapx.files.deltas.reading import Reading
 from lyapx.files.hdf5 import read_header
-from lyapx.files.models import fiducial_p1d, flux_power
+from lyapx.files.models import fiducial_lyb_p1d, fiducial_p1d, flux_power
 from lyapx.files.px import read_px
 from lyapx.maths.bands import PAPER_K_PAR
 from lyapx.maths.fitting.parameters import check_parameters
@@ -26,6 +26,7 @@ from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 from lyapx.runtime import blinding
 from lyapx.runtime.provenance import output_path
+from lyapx.stages.ingest import reading_lyb
 from lyapx.stages.sample import sample_forests
 from lyapx.stages.tracers import check_early
 
@@ -59,6 +60,10 @@ def check(config: Config, pending: Collection[str], *, needs_deltas: bool = True
                 Attributes(config.input.attributes)
         if ("project" in pending and needs_deltas) or _has_deltas(config):
             readings = sample_forests(config)
+        if config.lyb.deltas and readings:
+            with reading_lyb():
+                fiducial_lyb_p1d(config)
+                sample_forests(config.for_lyb())
         check_nyquist("bins.k_par", config.bins.k_par, [reading.forest for reading in readings])
     if config.tracers.catalogue is not None and set(pending) - {"convert"}:
         angles = np.array([(reading.forest.ra, reading.forest.dec) for reading in readings]).reshape(-1, 2)

@@ -10,18 +10,19 @@ from lyapx.files import spectra
 from lyapx.files.basis import read_basis
 from lyapx.files.config import Config
 from lyapx.files.hdf5 import Header
-from lyapx.files.models import fiducial_p1d
+from lyapx.files.models import fiducial_lyb_p1d, fiducial_p1d
 from lyapx.files.spectra import Index
 from lyapx.files.tiles import content_key
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.basis import Basis
 from lyapx.maths.estimator.catalogue import SUMMARY, Sample
 from lyapx.maths.estimator.driver import sample_spectrograph
+from lyapx.maths.estimator.exposures import exposure_groups
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.storage import Storage
 from lyapx.maths.estimator.weighting import outliers
-from lyapx.maths.estimator.weighting.forest import Weighting
+from lyapx.maths.estimator.weighting.forest import RegionWeighting
 from lyapx.maths.units import Array
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.provenance import make_header, output_path
@@ -49,7 +50,10 @@ class Plan:
     @classmethod
     def of(cls, config: Config, survey: Survey, grids: VelocityGrids) -> "Plan":
         forests = spectra.forest_list(survey.catalogue)
-        sample = draw_sample(forests, grids.bands, fiducial_p1d(config.weights), config.accuracy.knobs)
+        exposures = exposure_groups(forests, np.arange(len(forests))) if config.weights.exposure_pairs else []
+        sample = draw_sample(
+            forests, grids.bands, fiducial_p1d(config.weights), config.accuracy.knobs, also=exposures
+        )
         rough_storage = Storage(
             grids=grids,
             start=np.zeros(len(forests), int),
@@ -127,15 +131,19 @@ def run(config: Config, world: World) -> None:
     world.on_root(write_index)
 
 
-def configured_weighting(config: Config, basis: Basis, plan: Plan) -> Weighting:
+def configured_weighting(config: Config, basis: Basis, plan: Plan) -> RegionWeighting:
     weights = config.weights
-    return Weighting(
-        basis, fiducial_p1d(weights), noise_smoothing=weights.noise_smoothing, local=plan.sample.is_local
+    return RegionWeighting.of(
+        basis,
+        fiducial_p1d(weights),
+        fiducial_lyb_p1d(config),
+        noise_smoothing=weights.noise_smoothing,
+        local=plan.sample.is_local,
     )
 
 
 def _write_tiles(
-    config: Config, world: World, survey: Survey, plan: Plan, keys: list[str], weighting: Weighting
+    config: Config, world: World, survey: Survey, plan: Plan, keys: list[str], weighting: RegionWeighting
 ) -> None:
     folder = spectra.tile_folder(config.output.directory)
     world.on_root(lambda: folder.remove_all_but(keys))
@@ -169,7 +177,9 @@ def weight_settings(config: Config, *, is_local: bool) -> dict[str, str]:
     """The settings on which a forest's stored arrays depend, besides the forest itself."""
     sections = ("bins.", "accuracy.", "weights.")
     settings = {key: value for key, value in config.settings("project").items() if key.startswith(sections)}
-    del settings["weights.max_chi2"]
+    del settings["weights.max_chi2"], settings["weights.exposure_pairs"]
+    if config.lyb.deltas:
+        settings |= config.by_content(["lyb.p1d"])
     return settings | {"accuracy.fisher": "local" if is_local else "pairwise"}
 
 

@@ -210,6 +210,7 @@ def test_the_sample_stands_for_the_survey():
         vectors=vectors,
         quasar=np.arange(n),
         plates=np.zeros((n, 0), int),
+        has_p1d=np.ones(n, bool),
         z_quasar=np.full(n, 3.0),
         extent=extent,
         pixel_width=np.full(n, 69.0),

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -10,6 +10,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config.options import Option, options_of
 from lyapx.files.config.sections import convert, cuts, data, errors, estimator, fit, mock, model, slurm
 from lyapx.files.config.sections.blinding import BlindingSection
+from lyapx.files.config.sections.lyb import LybSection
 from lyapx.files.config.sections.tracers import TracerSection
 
 STAGES = ("decompose", "project", "correlate", "convert")
@@ -22,6 +23,7 @@ class Config:
 
     path: Path | None
     input: data.Input
+    lyb: LybSection
     output: data.Output
     cuts: cuts.Cuts
     systematics: data.Systematics
@@ -47,6 +49,16 @@ class Config:
     def may_read_blinded(self) -> bool:
         """Whether blind deltas are read: by permission, or since no result will show the BAO position."""
         return self.input.allow_blinded or self.blinding.seed_file is not None or self.measures_only_p1d
+
+    def for_lyb(self) -> "Config":
+        """The config under which the deltas of [lyb] are read, as if they were those of [input]."""
+        own = self.lyb.replacing("deltas", "attributes", "noise", "var_lss_mod", "var_lss", "resolution")
+        return replace(
+            self,
+            input=replace(self.input, **own),
+            weights=replace(self.weights, **self.lyb.replacing("continuum_order")),
+            cuts=replace(self.cuts, rest_frame=self.lyb.rest_frame),
+        )
 
     def text(self) -> str:
         """The resolved config as INI, which `parse_config` reads back with no file present."""
@@ -76,7 +88,7 @@ class Config:
     def by_content(self, names: Iterable[str]) -> dict[str, str]:
         """The value of each "section.key" as text.
 
-        Files stand as checksums of their content, except for `input.deltas`, which stands as its paths.
+        Files stand as checksums of their content, except for the deltas, which stand as their paths.
         """
         items = {name: self._item(name) for name in names}
         return {
@@ -112,7 +124,7 @@ def find_option(name: str) -> Option | None:
 
 
 def _by_content(key: str, value: Any) -> Any:
-    if key == "input.deltas":
+    if key in ("input.deltas", "lyb.deltas"):
         return value
     if isinstance(value, tuple):
         return tuple(_by_content(key, item) for item in value)

@@ -13,6 +13,13 @@ from lyapx.maths.units import Array
 
 # The attributes of a WeightedForest that every rank needs.
 SUMMARY = ("start", "size", "z_weight", "n_terms", "reduced_chi2")
+# No plate or petal has this label.
+LYB_LABEL = 2**62
+
+
+def with_lyb_label(plates: Array, is_lyb: Array) -> Array:
+    """The `plates` (n, m), and a label that all Lyβ forests share, as their Lyβ absorption correlates."""
+    return np.c_[plates, np.where(is_lyb, LYB_LABEL, -1)] if is_lyb.any() else plates
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +31,7 @@ class ForestList:
         vectors: (n, 3) positions.
         quasar: (n,) labels. Forests that share one are not a pair.
         plates: (n, m) labels, padded with −1. Forests that share one are not a pair.
+        has_p1d: (n,) False in the Lyβ region, whose forests stay out of P1D.
         z_quasar: (n,).
         extent: (n, 2) the first and last usable pixel, in km/s.
         pixel_width: (n,) in km/s.
@@ -35,6 +43,7 @@ class ForestList:
     vectors: Array
     quasar: Array
     plates: Array
+    has_p1d: Array
     z_quasar: Array
     extent: Array
     pixel_width: Array

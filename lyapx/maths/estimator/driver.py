@@ -19,9 +19,10 @@ from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
 from lyapx.maths.estimator.basis import Basis, decompose
 from lyapx.maths.estimator.binning import Binning
-from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList
+from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList, with_lyb_label
 from lyapx.maths.estimator.data_window import data_window, window_of_bands, window_sample
 from lyapx.maths.estimator.estimator import ForestEstimator, TileEstimator
+from lyapx.maths.estimator.exposures import ExposureEstimator, exposure_groups
 from lyapx.maths.estimator.local.estimator import LocalEstimator
 from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
@@ -29,13 +30,13 @@ from lyapx.maths.estimator.storage import Fetch, fetch_from_memory
 from lyapx.maths.estimator.sums import PatchSums
 from lyapx.maths.estimator.tracers.estimator import TracerEstimator
 from lyapx.maths.estimator.tracers.pairs import TracerOptions
-from lyapx.maths.estimator.weighting.forest import WeightedForest, Weighting
+from lyapx.maths.estimator.weighting.forest import RegionWeighting, WeightedForest
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2, find_outliers
 from lyapx.maths.estimator.weighting.spectrograph_sums import spectrograph_sums
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
-from lyapx.maths.theory.p1d import P1D, pd2013
+from lyapx.maths.theory.p1d import P1D, pd2013, with_lyman_beta
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
@@ -84,6 +85,8 @@ def measure_realisations(
     *,
     count: int,
     p1d: P1D = pd2013,
+    lyb_p1d: P1D | None = None,
+    exposure_pairs: bool = True,
     accuracy: Accuracy = PRESETS["default"],
     limit_k: bool = True,
     regions: int | None = None,
@@ -101,8 +104,9 @@ def measure_realisations(
 
     Args:
         theta_edges: In radians, from 0.
+        p1d, lyb_p1d: The fiducial power in km/s, and that of the Lyβ region. Default: with Lyβ added.
         limit_k: Whether wide pairs measure fewer k∥ bands.
-        noise_smoothing, max_chi2: As the keys of [weights].
+        exposure_pairs, noise_smoothing, max_chi2: As the keys of [weights].
         plates: (forests, m) labels, padded with −1. Forests that share one are not a pair.
         signal: A typical P3D, on which local weights check themselves.
         basis: One made for the same bands and accuracy saves time.
@@ -113,14 +117,19 @@ def measure_realisations(
     if not inside:
         raise LyapxError(f"no forest has {min_pixels} pixels between z = {bands.z[0]:g} and {bands.z[-1]:g}")
     forests = list(inside.values())
+    if all(forest.is_lyb for forest in forests):
+        raise LyapxError("Lyβ forests are paired only with those of the Lyα region, and there is none")
     listed = _list_forests(forests, plates=None if plates is None else plates[list(inside)])
 
     # The stage decompose.
     basis = basis or decompose(bands, accuracy)
 
     # The stage project.
-    sample = draw_sample(listed, bands, p1d, accuracy)
-    weighting = Weighting(basis, p1d, noise_smoothing=noise_smoothing, local=sample.is_local)
+    exposures = exposure_groups(listed, among=np.arange(len(listed))) if exposure_pairs else []
+    sample = draw_sample(listed, bands, p1d, accuracy, also=exposures)
+    weighting = RegionWeighting.of(
+        basis, p1d, lyb_p1d or with_lyman_beta(p1d), noise_smoothing=noise_smoothing, local=sample.is_local
+    )
     weighted = weighting.each(forests, keep_matrix=sample.has_matrix)
     summary = summarise(weighted)
     catalogue = Catalogue.of(
@@ -156,6 +165,7 @@ def measure_realisations(
         p1d=p1d,
         signal=signal,
         tracer_signal=tracer_signal,
+        exposure_pairs=exposure_pairs,
     )
     sums = sample_spectrograph(listed, lambda chosen: [forests[index] for index in chosen], bands, p1d)
     return [replace(each, spectrograph_sums=sums, same_plate_pairs=plates is None) for each in measurements]
@@ -165,9 +175,10 @@ def sample_spectrograph(
     forests: ForestList, load: Callable[[Array], Sequence[Forest]], bands: Bands, p1d: P1D
 ) -> Array:
     """The `spectrograph_sums` of a Measurement, scaled up from the few forests that `load` is asked for."""
-    by_content = np.argsort(forests.digest, kind="stable")
+    lya = np.flatnonzero(forests.has_p1d)
+    by_content = lya[np.argsort(forests.digest[lya], kind="stable")]
     chosen = np.sort(by_content[window_sample(forests.z_quasar[by_content], SPECTROGRAPH_SAMPLE)])
-    return spectrograph_sums(load(chosen), bands, p1d) * len(forests) / len(chosen)
+    return spectrograph_sums(load(chosen), bands, p1d) * len(lya) / len(chosen)
 
 
 def within_nodes(forests: Sequence[Forest], bands: Bands, min_pixels: int) -> dict[int, Forest]:
@@ -232,6 +243,7 @@ def correlate(
     p1d: P1D,
     signal: P3D | None,
     tracer_signal: P3D | None,
+    exposure_pairs: bool,
 ) -> list[Measurement]:
     """The measurements, which only rank 0 gets (collective).
 
@@ -260,11 +272,19 @@ def correlate(
         if not tracer_total.n_pairs.any():
             widest = estimator.binning.theta_edges[-1]
             raise LyapxError(f"no tracer lies within θ = {widest:g} of a forest, other than its own quasar")
+    exposure_estimator = ExposureEstimator(estimator, p1d) if exposure_pairs else None
+    if exposure_estimator is not None and exposure_estimator.groups:
+        exposure_total = sum_all(exposure_estimator).mapped(ranks.sum)
     if ranks.rank != 0:
         return []
 
     (statistics,) = (found for found in from_each_rank if found is not None)
     measurements = estimator.measurements(total, sample, window, statistics, p1d=p1d, signal=signal)
+    if exposure_estimator is not None and exposure_estimator.groups:
+        measurements = [
+            replace(each, exposures=exposure_estimator.measurement(exposure_total, each, realisation))
+            for realisation, each in enumerate(measurements)
+        ]
     if tracer_estimator is None:
         return measurements
     of_tracers = tracer_estimator.measurements(tracer_total, sample, tracer_sample, signal=tracer_signal)
@@ -277,11 +297,13 @@ def _list_forests(forests: Sequence[Forest], plates: Array | None) -> ForestList
         return int.from_bytes(hashlib.sha256(identity.tobytes()).digest()[:8])
 
     ra, dec = np.transpose([(forest.ra, forest.dec) for forest in forests])
+    is_lyb = np.array([forest.is_lyb for forest in forests])
     return ForestList(
         id=np.array([forest.id for forest in forests]),
         vectors=unit_vectors(ra, dec),
         quasar=np.array([forest.id for forest in forests]),
-        plates=np.zeros((len(forests), 0), int) if plates is None else plates,
+        plates=with_lyb_label(np.zeros((len(forests), 0), int) if plates is None else plates, is_lyb),
+        has_p1d=~is_lyb,
         z_quasar=np.array([forest.z_quasar for forest in forests]),
         extent=np.array([forest.velocity[forest.usable][[0, -1]] for forest in forests]),
         pixel_width=np.array([np.median(forest.pixel_width[forest.usable]) for forest in forests]),

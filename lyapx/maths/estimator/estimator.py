@@ -10,7 +10,7 @@ Every sum adds over tiles and over parts of the sample, so they can be shared ou
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -77,6 +77,7 @@ AnySampleSums = TypeVar("AnySampleSums", bound=SampleSums)
 class TileEstimator(ABC, Generic[AnyTileSums]):
     """The sums of one spectrum, tile by tile. A tile is given as its `owners`: sorted indices of forests."""
 
+    spectrum: ClassVar[str]
     catalogue: Catalogue
     binning: Binning
     regions: Regions
@@ -117,6 +118,8 @@ class TileEstimator(ABC, Generic[AnyTileSums]):
 
 class ForestEstimator(TileEstimator[ForestSums], Generic[ForestSums, AnySampleSums]):
     """P1D and Px of one catalogue. The regions keep the gradients of the first `n_by_region` realisations."""
+
+    spectrum = "forest"
 
     def __init__(
         self,
@@ -233,4 +236,5 @@ class ForestEstimator(TileEstimator[ForestSums], Generic[ForestSums, AnySampleSu
             quasar=catalogue.quasar[kept],
             plates=catalogue.plates[kept],
             region=self.regions.region,
+            has_p1d=catalogue.has_p1d[kept],
         )

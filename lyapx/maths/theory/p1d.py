@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
-from lyapx.maths.units import Array
+from lyapx.maths.units import LYMAN_ALPHA, LYMAN_BETA, Array
 
 P1D = Callable[[ArrayLike, ArrayLike], Array]
+
+# Lyβ's power over that of the same gas's Lyα. It only weights pixels, so a rough value will do.
+LYMAN_BETA_SHARE = 0.15
 
 
 def pd2013(z: ArrayLike, k: ArrayLike) -> Array:
@@ -20,6 +23,16 @@ def pd2013(z: ArrayLike, k: ArrayLike) -> Array:
     slope = 2 - 2.55 - 0.28 * log_x
     log_q = np.log(np.maximum(np.abs(k) / 0.009, np.exp(slope / 0.2)))
     return 0.064 * np.pi / 0.009 * np.exp((slope - 0.1 * log_q) * log_q + 3.55 * log_x)
+
+
+def with_lyman_beta(p1d: P1D) -> P1D:
+    """The power in the Lyβ region, roughly: Lyα's, and some of that of the gas whose Lyβ falls there."""
+
+    def both(z: ArrayLike, k: ArrayLike) -> Array:
+        z_of_gas = (1 + np.asarray(z, dtype=float)) * LYMAN_ALPHA / LYMAN_BETA - 1
+        return p1d(z, k) + LYMAN_BETA_SHARE * p1d(z_of_gas, k)
+
+    return both
 
 
 def tabulated_p1d(z: ArrayLike, k: ArrayLike, power: ArrayLike) -> P1D:

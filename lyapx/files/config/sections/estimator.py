@@ -93,6 +93,12 @@ class Weights:
         "Weight with the noise smoothed on this scale, in km/s. The true noise bias is still subtracted.",
         "project",
     )
+    exposure_pairs: bool = option(
+        "yes",
+        parse.boolean(),
+        "If quasars have several exposures, also measure P1D from pairs of them. Their W must then be kept.",
+        "project",
+    )
     max_chi2: float = option(
         f"{MAX_CHI2:g}",
         parse.keywords(parse.number(2, infinite=True), none=math.inf),

@@ -93,7 +93,8 @@ class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
     def sum_tile(self, owners: Array, fetch: Fetch) -> LocalSums:
         regions, patch = self.patches(owners)
         sums, pairs = self.zeros(len(regions)), self.finder.owned_by(owners)
-        sums.count(self.binning, self.catalogue, owners, pairs)
+        has_p1d = self.catalogue.has_p1d[owners]
+        sums.count(self.binning, self.catalogue, alone=owners[has_p1d], pairs=pairs)
         pairs = self._without_close(pairs)
 
         is_needed = np.zeros(len(self.catalogue), bool)
@@ -104,12 +105,12 @@ class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
         forests = CompactForests(self.storage, needed, values)
 
         # P1D's gradient is ½ (uᵗ S_α u − Tr W S_α), the terms of Eq. (22) with I = J.
-        for number in range(len(regions)):
-            alone = owners[patch == number]
+        for number in np.unique(patch[has_p1d]):
+            alone = owners[has_p1d & (patch == number)]
             gradient = self._gradient(forests, P1D_ROW, owner=alone, partner=alone)
             sums.add_products(P1D_ROW, number, gradient / 2, forests.overlap(alone, alone))
-        sums.subtract_from_p1d(self.binning, trace + noise_bias, patch)
-        sums.trace += self.binning.only_measured(P1D_ROW, trace.sum(axis=0))
+        sums.subtract_from_p1d(self.binning, (trace + noise_bias)[has_p1d], patch[has_p1d])
+        sums.trace += self.binning.only_measured(P1D_ROW, trace[has_p1d].sum(axis=0))
 
         # The pairs go by patch and row. NumPy sorts small integers in linear time.
         n_rows = self.binning.n_rows
@@ -208,6 +209,8 @@ class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
         for forest, half, factor in zip(drawn, halves, sample_weight[drawn], strict=True):
             weights = compact.weights(np.array([forest]), groups=np.zeros(1, int))
             sums.local_weight += factor * weights[0]
+            if not self.catalogue.has_p1d[forest]:
+                continue
             sums.own_fisher[half] += factor * self.correlator.own_fisher(forests, forest)
             sums.own_overlap[half] += factor * self.storage.segments.overlap(weights, weights)
 

@@ -1,5 +1,7 @@
 """The few forests that keep their whole W: a random sample of the survey, and its closest pairs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lyapx.maths.bands import Bands, hats
@@ -19,10 +21,13 @@ WIDEST_ANGLE = 0.25
 EVEN_SHARE = 0.3
 
 
-def draw_sample(forests: ForestList, bands: Bands, p1d: P1D, accuracy: Accuracy) -> Sample:
+def draw_sample(
+    forests: ForestList, bands: Bands, p1d: P1D, accuracy: Accuracy, *, also: Sequence[Array] = ()
+) -> Sample:
     """Choose the way to the Fisher matrix, and the forests that keep their W.
 
     A forest's luck depends on that forest alone, so no order, tiling or number of ranks changes the sample.
+    The forests in the lists `also` keep their W in any case.
     """
     n = len(forests)
     if not accuracy.uses_local_weights(n):
@@ -42,6 +47,8 @@ def draw_sample(forests: ForestList, bands: Bands, p1d: P1D, accuracy: Accuracy)
     has_matrix = is_drawn.copy()
     has_matrix[close.owner] = True
     has_matrix[close.partner] = True
+    for listed in also:
+        has_matrix[listed] = True
     return Sample(is_local=True, weight=np.where(is_drawn, 1 / chance, 0), has_matrix=has_matrix)
 
 

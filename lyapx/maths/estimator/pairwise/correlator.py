@@ -85,7 +85,8 @@ class Correlator:
         # In this order, forests that share a frame follow one another.
         for place in np.argsort(owners.start, kind="stable"):
             forest, owned = owners.indices[place], pairs.where(slice(first[place], last[place]))
-            rows = np.r_[P1D_ROW, owned.row] if with_self else owned.row
+            is_in_p1d = with_self and self.catalogue.has_p1d[forest]
+            rows = np.r_[P1D_ROW, owned.row] if is_in_p1d else owned.row
             if not len(rows):
                 continue
             cells, weight, data = self._arrays_of(owners, forest)
@@ -96,7 +97,7 @@ class Correlator:
                 extent=self.catalogue.extent[forest],
                 patch=patches[place],
             )
-            if with_self:
+            if is_in_p1d:
                 self._add_self(sums, owner)
             if len(owned.row):
                 self._add_pairs(sums, owner, owned, reach[place], partners)

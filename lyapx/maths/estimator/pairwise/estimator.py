@@ -47,9 +47,10 @@ class PairwiseEstimator(ForestEstimator[PairwiseSums, SampleSums]):
     def sum_tile(self, owners: Array, fetch: Fetch) -> PairwiseSums:
         regions, patch = self.patches(owners)
         sums, pairs = self.zeros(len(regions)), self.finder.owned_by(owners)
-        sums.count(self.binning, self.catalogue, owners, pairs)
+        has_p1d = self.catalogue.has_p1d[owners]
+        sums.count(self.binning, self.catalogue, alone=owners[has_p1d], pairs=pairs)
         (noise_bias,) = fetch([("noise_bias", owners)])
-        sums.subtract_from_p1d(self.binning, noise_bias, patch)
+        sums.subtract_from_p1d(self.binning, noise_bias[has_p1d], patch[has_p1d])
         reach = self.correlator.partner_reach(owners, pairs)
         for turn, (some_pairs, partners) in enumerate(self._turns(pairs)):
             own, *by_level = self.storage.fetch_matrices([(0, owners), *partners.items()], fetch)

@@ -60,6 +60,8 @@ class TracerSampleSums(Additive):
 class TracerEstimator(TileEstimator[TracerSums]):
     """It shares the catalogue, bins and regions of the forests' own estimator."""
 
+    spectrum = "tracers"
+
     def __init__(self, forests: ForestEstimator, tracers: Tracers, options: TracerOptions) -> None:
         self.catalogue, self.binning, self.regions = forests.catalogue, forests.binning, forests.regions
         self.storage, self.accuracy, self.n_by_region = forests.storage, forests.accuracy, forests.n_by_region

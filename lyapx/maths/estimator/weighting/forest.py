@@ -6,6 +6,7 @@ are dimensionless, and lie on the cells of a regular grid in velocity.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -67,10 +68,6 @@ class Weighting:
         self._large_scale_power = checked_power(p1d, bands.z, np.array([1e-3]))[:, 0]
         self._smallest_power = checked_power(p1d, bands.z, np.array([bands.k_reach()])).min()
         self._signals: dict[tuple[float, type], FiducialSignal] = {}
-
-    def each(self, forests: Sequence[Forest], *, keep_matrix: Array) -> list[WeightedForest]:
-        """Weight n forests, and keep the W of those that a mask (n,) flags."""
-        return [self(forest, keep_matrix=keep) for forest, keep in zip(forests, keep_matrix, strict=True)]
 
     def __call__(self, forest: Forest, *, keep_matrix: bool = True) -> WeightedForest:
         """Weight one forest. With local weights, its W is dropped unless `keep_matrix`."""
@@ -174,6 +171,29 @@ class Weighting:
         nodes = self.basis.bands.velocity
         power = np.interp(windows.velocity, nodes, self._large_scale_power) + noise * windows.width
         return hats(nodes, windows.velocity) @ (windows.width / power)
+
+
+@dataclass(frozen=True, eq=False)
+class RegionWeighting:
+    """The Lyα and the Lyβ region each have a fiducial P1D of their own."""
+
+    lya: Weighting
+    lyb: Weighting
+
+    @classmethod
+    def of(cls, basis: Basis, p1d: P1D, lyb_p1d: P1D, *, noise_smoothing: float, local: bool) -> Self:
+        lya, lyb = (
+            Weighting(basis, each, noise_smoothing=noise_smoothing, local=local) for each in (p1d, lyb_p1d)
+        )
+        return cls(lya=lya, lyb=lyb)
+
+    def __call__(self, forest: Forest, *, keep_matrix: bool = True) -> WeightedForest:
+        weighting = self.lyb if forest.is_lyb else self.lya
+        return weighting(forest, keep_matrix=keep_matrix)
+
+    def each(self, forests: Sequence[Forest], *, keep_matrix: Array) -> list[WeightedForest]:
+        """Weight n forests, and keep the W of those that a mask (n,) flags."""
+        return [self(forest, keep_matrix=keep) for forest, keep in zip(forests, keep_matrix, strict=True)]
 
 
 def _templates_and_residual(forest: Forest, noise: Array) -> tuple[Array, Array]:
