@@ -17,6 +17,7 @@ from lyapx.commands import combine
 from lyapx.files.config import load_config
 from lyapx.files.hdf5 import read_header
 from lyapx.files.px import read_px
+from lyapx.files.spectra import read_index
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, Bands
 from lyapx.maths.blinding import LARGEST_SHIFT, Secret, shifted
 from lyapx.maths.inference.prediction import Predictor
@@ -123,6 +124,24 @@ def test_a_blind_run_differs_by_the_shift_and_by_nothing_else(finished, caplog):
         content = path.read_bytes()
         assert SEED.encode() not in content
         assert not any(np.float64(scale).tobytes() in content for scale in SCALES)
+
+
+def test_the_tracers_of_a_run_are_shifted(finished):
+    quasars = read_index(finished.out).catalogue
+    rng = np.random.default_rng(0)
+    ra, dec = (np.degrees(quasars[name]) + rng.normal(0, 0.05, len(quasars)) for name in ("ra", "dec"))
+    z = rng.uniform(*read_px(finished.out / "px.h5").bands.z[[0, -1]], len(quasars))
+    np.savetxt(finished.folder / "quasars.txt", np.c_[ra % 360, dec, z], header="RA DEC Z")
+    measured = []
+    # A run from stored sums differs from a fresh one by rounding, so both that are compared use them.
+    for blinding in ([BLIND], [], [BLIND]):
+        with_seed(finished).run(*blinding, "tracers.catalogue=quasars.txt", stages=["correlate"])
+        measured.append(read_px(finished.out / "px.h5"))
+    _, open_px, blind = measured
+    predictor = Predictor(open_px)
+    change = open_px.tracers.on_nodes(predictor.tracers(moved_model()) - predictor.tracers(MODEL))
+    assert np.nanmax(np.abs(change)) > 0.01
+    assert_allclose(blind.tracers.power - open_px.tracers.power, change, atol=1e-8)
 
 
 def test_only_the_seed_and_the_template_set_the_shift(finished):

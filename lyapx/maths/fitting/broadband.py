@@ -50,8 +50,9 @@ def whitened_change(spectrum: LabelledLikelihood, name: str, change: Array) -> A
     """(m,) how the expected whitened data move if the P3D of "forest" or "tracers" changes on that grid."""
     predictor = spectrum.source.predictor
     if name == "forest":
-        # The bands of P1D are not zero for no power, since they are expanded about a fiducial.
-        bands = spectrum.stacked(forest=(predictor(change) - predictor(np.zeros((1, 1, 1))))[None])
+        px = np.tensordot(predictor.hankel, change, axes=1)
+        bands = spectrum.stacked(forest=predictor.project(px)[None])
     else:
-        bands = spectrum.stacked(tracers=predictor.tracers(change)[None])
+        px = np.tensordot(predictor.tracer_hankel, change, axes=1)
+        bands = spectrum.stacked(tracers=predictor.project_tracers(px)[None])
     return spectrum.likelihood.whitened_changes(bands)[:, 0]

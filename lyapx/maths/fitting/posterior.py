@@ -84,11 +84,11 @@ class Posterior:
 
     def __repr__(self) -> str:
         width = max(16, *(len(name) + 1 for name in self.names))
-        lines = [f"{'posterior':<{width}}{'mean':>12}{'sigma':>12}{'16%':>12}{'84%':>12}"]
+        lines = [f"{'posterior':<{width}}{'mean':>12}{'sigma':>12}{'16%':>14}{'84%':>14}"]
         for name in self.names:
             low, high = np.percentile(self[name], [15.87, 84.13])
             lines.append(
-                f"{name:<{width}}{self[name].mean():12.6g}{self[name].std():12.3g}{low:12.6g}{high:12.6g}"
+                f"{name:<{width}}{self[name].mean():12.6g}{self[name].std():12.3g}{low:14.6g}{high:14.6g}"
             )
         lines.append(f"{'converged' if self.converged else 'NOT converged'}: {self.diagnostics}")
         return "\n".join(lines)

@@ -14,6 +14,7 @@ from lyapx.maths.fitting.scales import Distances
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.p3d import FluxPower
+from lyapx.maths.theory.terms.scales import PEAK_SCALES, SCALE_RANGE
 from lyapx.maths.units import Array
 
 # A χ² in either tail beyond this probability is reported.
@@ -150,9 +151,11 @@ class Fit:
                     "fit. Fit fewer parameters, give priors, or use more data"
                 )
             if name in self.at_bound:
+                meaning = "its error is no interval, so use a profile or the posterior"
+                if name in PEAK_SCALES and parameter.bounds == SCALE_RANGE:
+                    meaning = "the BAO is not detected"
                 found.append(
-                    f"{name} = {value:.3f} is at the end of its range, {low:g} to {high:g}, so its error "
-                    "is no interval: use a profile or the posterior. A BAO scale there is no detection"
+                    f"{name} = {value:.3g} is at the end of its range, {low:g} to {high:g}: {meaning}"
                 )
         return found
 
