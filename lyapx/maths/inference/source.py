@@ -24,6 +24,10 @@ from lyapx.maths.units import Array
 SPECTRA = {"forest": ("forest",), "tracers": ("tracers",), "joint": ("forest", "tracers")}
 
 
+class NoTracersError(LyapxError, AttributeError):
+    """Also an AttributeError, so that hasattr and inspect.getmembers work on a Spectrum with no tracers."""
+
+
 @dataclass(frozen=True, eq=False)
 class SpectrumSource:
     """A measurement, and the choices that turn it into a likelihood.
@@ -69,7 +73,7 @@ class SpectrumSource:
         if spectrum == "forest":
             return self.measurement
         if self.measurement.tracers is None:
-            raise LyapxError("this measurement has no tracers: set tracers.catalogue, and run it again")
+            raise NoTracersError("this measurement has no tracers: set tracers.catalogue, and run it again")
         return self.measurement.tracers
 
     def px_grid(self, spectrum: str = "forest") -> BandGrid:
