@@ -19,6 +19,7 @@ import numpy as np
 from harness import Timing, disk_bytes, timed
 from scipy.spatial import KDTree
 
+from lyapx.files.config import load_config
 from lyapx.files.hdf5 import read_header
 from lyapx.files.spectra import read_index
 from lyapx.maths.sphere import chord, unit_vectors
@@ -35,11 +36,12 @@ MOCKS = {
 }
 # How many forests picca is timed on, by the number of pixels in a bin.
 PICCA_FORESTS = {1: 200, 3: 600}
+BAO_CONFIG = Path(__file__).parents[1] / "configs" / "paper_bao.ini"
 # Other bins, as settings. The last are those of configs/paper_bao.ini.
 OTHER_BINS = {
     "k_par_limit = none": ["bins.k_par_limit=none"],
     "100 θ bins": ["bins.theta=0 log(0.0002, 0.0667, 100)"],
-    "24 fine k∥ nodes": ["bins.k_par=linear(0, 0.003, 21) 0.0037 0.0045 0.0055"],
+    "24 fine k∥ nodes": [f"bins.k_par={load_config(BAO_CONFIG).typed('bins.k_par')}"],
 }
 
 

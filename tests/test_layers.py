@@ -17,16 +17,16 @@ LEVELS = {
     "maths": 1,
     "files": 2,
     "runtime": 3,
-    "stages": 3,
-    "tasks": 4,
-    "commands": 6,
+    "stages": 4,
+    "tasks": 5,
+    "commands": 7,
 }
-LOWEST_USER = {"h5py": 2, "fitsio": 2, "configparser": 2, "mpi4py": 3, "argparse": 6}
+LOWEST_USER = {"h5py": 2, "fitsio": 2, "configparser": 2, "mpi4py": 3, "argparse": 7}
 
 
 def level(module):
     top, _, rest = module.partition(".")
-    return LEVELS.get(rest.partition(".")[0], 5) if top == "lyapx" else LOWEST_USER.get(top, 0)
+    return LEVELS.get(rest.partition(".")[0], 6) if top == "lyapx" else LOWEST_USER.get(top, 0)
 
 
 def upward_imports(module, source):
@@ -55,8 +55,15 @@ def test_no_module_imports_from_a_higher_layer():
         ("lyapx.files.a", "from ..stages import world"),
         ("lyapx.files.a", "from mpi4py import MPI"),
         ("lyapx.stages.a", "from lyapx import api"),
+        ("lyapx.runtime.a", "from lyapx.stages.ingest import ingest"),
         ("lyapx.api", "import lyapx.commands.run"),
     ],
 )
 def test_an_upward_import_is_found(module, source):
     assert upward_imports(module, source)
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

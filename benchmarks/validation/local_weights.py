@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lyapx.files.config import load_config
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
@@ -28,7 +29,7 @@ from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, mock_forests
 from lyapx.maths.uncertainty.covariance import jackknife_error
 
 N_FORESTS = 5000
-FINE_K_PAR = np.r_[np.linspace(0, 0.003, 21), 0.0037, 0.0045, 0.0055]  # of configs/paper_bao.ini
+FINE_K_PAR = load_config(Path(__file__).parents[2] / "configs" / "paper_bao.ini").bins.k_par
 CASES = {"boss": (BOSS, PAPER_K_PAR), "desi": (DESI, PAPER_K_PAR), "fine": (DESI, FINE_K_PAR)}
 P1D_EXCESS = 0.2
 

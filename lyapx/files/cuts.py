@@ -104,22 +104,24 @@ def read_footprint(path: Path) -> Array:
     """A HEALPix map in ring order: true where the file's first map is above zero."""
     import healpy  # Takes seconds, which only runs with a footprint should pay.
 
+    # healpy would read past damage, and ignore the frame of the map.
     with fits_io.open_fits(path) as hdus:
-        table = next((hdu for hdu in hdus if fits_io.column_names(hdu)), None)
-        header, columns = (
-            (fits_io.header_of(table), list(fits_io.columns_of(table).values())) if table else ({}, [])
-        )
-    ordering = str(header.get("ORDERING")).upper()
-    if ordering not in ("RING", "NESTED", "NEST"):
-        raise LyapxError(f"{path} is not a HEALPix map: it needs a table with ORDERING = RING or NESTED")
-    if str(header.get("COORDSYS", "C")).upper() not in ("C", "Q", "CELESTIAL", "EQUATORIAL"):
-        raise LyapxError(f"{path} has COORDSYS = {header['COORDSYS']}, and must be equatorial (C)")
-    inside = columns[0].ravel() > 0
-    if str(header.get("INDXSCHM")).upper() == "EXPLICIT" and "NSIDE" in header:
-        inside = np.zeros(12 * header["NSIDE"] ** 2, bool)
-        inside[columns[0].ravel()] = columns[1].ravel() > 0 if len(columns) > 1 else True
-    if not healpy.isnpixok(len(inside)):
-        raise LyapxError(f"{path} is not a HEALPix map: it has {len(inside)} values, not 12 nside²")
+        tables = [number for number, hdu in enumerate(hdus) if fits_io.column_names(hdu)]
+        header = fits_io.header_of(hdus[tables[0]]) if tables else {}
+        ordering = str(header.get("ORDERING")).upper()
+        if ordering not in ("RING", "NESTED", "NEST"):
+            raise LyapxError(f"{path} is not a HEALPix map: it needs a table with ORDERING = RING or NESTED")
+        if str(header.get("COORDSYS", "C")).upper() not in ("C", "Q", "CELESTIAL", "EQUATORIAL"):
+            raise LyapxError(f"{path} has COORDSYS = {header['COORDSYS']}, and must be equatorial (C)")
+        columns = list(fits_io.columns_of(hdus[tables[0]]).values())
+    if str(header.get("INDXSCHM")).upper() == "EXPLICIT" and "NSIDE" in header and len(columns) == 1:
+        # A list of pixels with no values, which healpy does not read.
+        inside = np.isin(np.arange(healpy.nside2npix(header["NSIDE"])), columns[0])
+    else:
+        try:
+            inside = healpy.read_map(path, hdu=tables[0], nest=None, dtype=np.float32) > 0
+        except (ValueError, TypeError, IndexError) as error:
+            raise LyapxError(f"{path} is not a HEALPix map of 12 nside² values: {error}") from None
     return inside if ordering == "RING" else healpy.reorder(inside.astype(np.int8), n2r=True) > 0
 
 

@@ -1,4 +1,7 @@
-"""Tables of numbers in text files, as codes, people and spreadsheets save them."""
+"""Tables of numbers in text files, as codes, people and spreadsheets save them.
+
+NumPy's and astropy's readers take a row of totals for data, and do not read decimal commas.
+"""
 
 import csv
 import re

@@ -1,5 +1,6 @@
 """Choosing bins that suit a survey's redshifts, pixels, density and extent."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.spatial import KDTree
 from lyapx.maths.bands import PAPER_Z, Bands
 from lyapx.maths.estimator.weighting.response import PixelWindows
 from lyapx.maths.forest import Forest
+from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import Array
 
 # The number of pairs of quasars within each of some angles in radians.
@@ -113,8 +115,8 @@ def affordable_z(z: Array, k_par: Array, edges: Array, k_perp: Array) -> Array:
 
 def counted_pairs(ra: Array, dec: Array, most_centres: int = 3000) -> PairCounter:
     """Counts the pairs of quasars at these positions in radians, around an even sample if there are many."""
-    vectors = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    tree, centres = KDTree(vectors), KDTree(vectors[:: -(-len(vectors) // most_centres)])
+    vectors = unit_vectors(ra, dec)
+    tree, centres = KDTree(vectors), KDTree(vectors[:: math.ceil(len(vectors) / most_centres)])
 
     def pairs_within(theta: Array) -> Array:
         neighbours = centres.count_neighbors(tree, 2 * np.sin(theta / 2)) - centres.n

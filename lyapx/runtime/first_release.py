@@ -31,10 +31,10 @@ def misreadings(config: Config) -> str:
     """What it got wrong in these input files, in words that follow "which". Empty if nothing."""
     # Only its results pay for these imports.
     from lyapx.files.misread_tables import misread_for_project
-    from lyapx.stages.sample import sample_forests
+    from lyapx.files.survey_files import first_forests
 
     try:
-        mistakes = {mistake for reading in sample_forests(config) for mistake in reading.misread_before}
+        mistakes = {mistake for reading in first_forests(config) for mistake in reading.misread_before}
         mistakes |= {f"it {mistake}" for mistake in misread_for_project(config, _forest_ids(config))}
     except LyapxError as error:
         return f"accepted input that is now refused: {error}"

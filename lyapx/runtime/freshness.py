@@ -161,7 +161,7 @@ def fit_state(path: Path, config: Config, px: Header) -> State:
 
 
 def ranks(count: int) -> str:
-    return f"{count} rank{'s' * (count != 1)}"
+    return "1 rank" if count == 1 else f"{count} ranks"
 
 
 def setting_changes(header: Header, now: dict[str, str]) -> str:

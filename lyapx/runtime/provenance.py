@@ -88,7 +88,7 @@ def input_checksums(config: Config, world: World, *, remember: bool = True) -> d
     The ranks share the reading. A file is read again only if its size or times differ from those kept in
     the output folder; `remember` says whether to update that record.
     """
-    from lyapx.stages.ingest import input_files
+    from lyapx.files.survey_files import input_files
 
     record = config.output.directory / _CACHE
     stamps, known = world.on_root(

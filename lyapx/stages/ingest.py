@@ -1,9 +1,7 @@
 """From delta files to a survey: a catalogue on every rank, and forests that any rank can fetch."""
 
 import logging
-import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,26 +11,29 @@ from numpy.typing import ArrayLike
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
-from lyapx.files.config.options import options_of
-from lyapx.files.config.sections.lyb import LybSection
-from lyapx.files.cuts import cut_files, read_templates, report_cuts
+from lyapx.files.cuts import read_templates, report_cuts
 from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.layouts import TRANSMISSIONS
 from lyapx.files.staging import Staging, checksum
+from lyapx.files.survey_files import reading_lyb
 from lyapx.maths.forest import Forest
 from lyapx.maths.preparation import stacking
 from lyapx.maths.preparation.corrections import Corrections
-from lyapx.maths.preparation.identity import ARCSECOND, count_overlaps, first_copies, label_quasars
-from lyapx.maths.preparation.plates import plates_leave_no_pair
+from lyapx.maths.preparation.identity import (
+    ARCSECOND,
+    count_overlaps,
+    first_copies,
+    label_quasars,
+    plates_leave_no_pair,
+)
 from lyapx.maths.units import LYMAN_ALPHA, LYMAN_BETA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
-from lyapx.stages.census import (
+from lyapx.stages.read_files import (
     FOREST_FIELDS,
     PLACE_FIELDS,
-    Census,
-    Tally,
-    find_origins,
-    take_census,
+    Contents,
+    Findings,
+    read_files,
     weight_warnings,
 )
 
@@ -49,7 +50,7 @@ class Survey:
     """The forests that passed the cuts. It is the same on all ranks.
 
     Attributes:
-        catalogue: A row for each forest, in an order that depends neither on ranks nor on files: id, ra,
+        catalogue: A summary of each forest, in an order that depends neither on ranks nor on files: id, ra,
             dec, z_quasar, snr, n_pixels (usable), v_first, v_last and pixel_width (km/s), quasar (a label
             shared by the forests of one quasar), plates (codes, padded with −1) and digest (a hash).
             With a Lyβ region, is_lyb marks its forests.
@@ -81,32 +82,6 @@ class Survey:
         self._staging.discard()
 
 
-def input_files(config: Config) -> list[Path]:
-    """Every file on which the survey depends."""
-    paths = _files_of_region(config)
-    if config.lyb.deltas:
-        with reading_lyb():
-            paths += _files_of_region(config.for_lyb())
-    return [path for path in dict.fromkeys([*paths, *cut_files(config)]) if path is not None]
-
-
-def _files_of_region(config: Config) -> list[Path | None]:
-    files = find_deltas(config.input.deltas)
-    origins = find_origins(files, config).values()
-    return [*files, *(path for origin in origins for path in (origin.attributes_path, origin.ini_path))]
-
-
-@contextmanager
-def reading_lyb() -> Iterator[None]:
-    """Let errors name the keys of [lyb], in place of those that they stand for."""
-    try:
-        yield
-    except LyapxError as error:
-        keys = "|".join(options_of(LybSection))
-        message = re.sub(rf"\b(?:input|weights|cuts)\.({keys})\b", r"lyb.\1", str(error))
-        raise LyapxError(f"in the Lyβ region: {message}") from None
-
-
 def ingest(config: Config, world: World) -> Survey:
     """Read the delta files once, shared over the ranks, and stage what passes the cuts (collective)."""
     survey = _ingest_region(config, world, "staging")
@@ -132,9 +107,9 @@ def _ingest_region(config: Config, world: World, folder: str) -> Survey:
     world.on_root(staging.discard)
     try:
         with staging.writing(world.rank) as copies:
-            census = take_census(files, config, world, copies)
-        parts = world.gather(census)
-        survey, holds_flux = world.on_root(lambda: _assemble(Census.merge(parts), files, staging, config))
+            contents = read_files(files, config, world, copies)
+        parts = world.gather(contents)
+        survey, holds_flux = world.on_root(lambda: _assemble(Contents.merge(parts), files, staging, config))
         return _corrected(survey, holds_flux, Corrections(templates=templates), config, world)
     except LyapxError:
         staging.discard()
@@ -212,74 +187,78 @@ def check_pairs_remain(survey: Survey, config: Config) -> None:
         )
 
 
-def _assemble(census: Census, files: list[Path], staging: Staging, config: Config) -> tuple[Survey, bool]:
+def _assemble(contents: Contents, files: list[Path], staging: Staging, config: Config) -> tuple[Survey, bool]:
     """The survey without corrections, and whether its forests hold flux."""
-    tally = census.tally
-    _check_uniform(tally, config)
-    tally.refuse_conflicts()
-    if not len(census.rows):
-        raise LyapxError(f"no forest is left in {len(files)} file(s)" + _dropped_text(tally))
-    order = np.lexsort([census.rows[name] for name in ("file", "checksum", "v_first", "id")])
-    rows, plates = census.rows[order], census.plates[order]
-    quasar = label_quasars(rows["id"], rows["ra"], rows["dec"], config.input.match_radius * ARCSECOND)
-    unique = _unique_forests(rows, quasar, files, config)
+    findings = contents.findings
+    _check_uniform(findings, config)
+    findings.refuse_conflicts()
+    if not len(contents.forests):
+        raise LyapxError(f"no forest is left in {len(files)} file(s)" + _dropped_text(findings))
+    order = np.lexsort([contents.forests[name] for name in ("file", "checksum", "v_first", "id")])
+    forests, plates = contents.forests[order], contents.plates[order]
+    quasar = label_quasars(
+        forests["id"], forests["ra"], forests["dec"], config.input.match_radius * ARCSECOND
+    )
+    unique = _unique_forests(forests, quasar, files, config)
     if not unique.all():
-        tally.dropped["given twice"] = int(np.sum(~unique))
+        findings.dropped["given twice"] = int(np.sum(~unique))
 
     fields = [*FOREST_FIELDS, ("quasar", "i8"), ("plates", "i8", plates.shape[1:]), ("digest", "u8")]
-    catalogue = require_fields(rows[unique], fields)
+    catalogue = require_fields(forests[unique], fields)
     catalogue["quasar"], catalogue["plates"] = quasar[unique], plates[unique]
-    _report(catalogue, tally, len(files), config)
+    _report(catalogue, findings, len(files), config)
     survey = Survey(
         catalogue,
-        blinding="+".join(sorted(tally.found["blinding"])),
-        dropped=dict(sorted(tally.dropped.items())),
-        n_realisations=int(*tally.found["realisations"]),
+        blinding="+".join(sorted(findings.found["blinding"])),
+        dropped=dict(sorted(findings.dropped.items())),
+        n_realisations=int(*findings.found["realisations"]),
         _staging=staging,
-        _places=require_fields(rows[unique], PLACE_FIELDS),
+        _places=require_fields(forests[unique], PLACE_FIELDS),
         _corrections=Corrections(),
     )
-    return survey, TRANSMISSIONS in tally.found["layout"]
+    return survey, TRANSMISSIONS in findings.found["layout"]
 
 
-def _check_uniform(tally: Tally, config: Config) -> None:
-    blinding, realisations, layouts = (tally.found[topic] for topic in ("blinding", "realisations", "layout"))
+def _check_uniform(findings: Findings, config: Config) -> None:
+    blinding, realisations, layouts = (
+        findings.found[topic] for topic in ("blinding", "realisations", "layout")
+    )
     if len(blinding) > 1 and not config.may_read_blinded:
         raise LyapxError(
-            f"the files mix blinding tags: {tally.describe('blinding')}. "
+            f"the files mix blinding tags: {findings.describe('blinding')}. "
             "Set input.allow_blinded = yes if that is intended"
         )
     if len(realisations) > 1:
         raise LyapxError(
-            f"the forests differ in their number of realisations: {tally.describe('realisations')}"
+            f"the forests differ in their number of realisations: {findings.describe('realisations')}"
         )
     if len(layouts) > 1 and TRANSMISSIONS in layouts:
-        raise LyapxError(f"input.deltas mixes transmissions with deltas: {tally.describe('layout')}")
+        raise LyapxError(f"input.deltas mixes transmissions with deltas: {findings.describe('layout')}")
 
 
-def _unique_forests(rows: Array, quasar: Array, files: list[Path], config: Config) -> Array:
-    first = first_copies(quasar, rows["fingerprint"])
-    unique = first == np.arange(len(rows))
+def _unique_forests(forests: Array, quasar: Array, files: list[Path], config: Config) -> Array:
+    first = first_copies(quasar, forests["fingerprint"])
+    unique = first == np.arange(len(forests))
     if config.input.duplicates == "refuse" and not unique.all():
         copy = unique.argmin()
         raise LyapxError(
-            f"{np.sum(~unique)} forest(s) are given twice, such as {rows['id'][copy]} in "
-            f"{files[rows['file'][first[copy]]]} and {files[rows['file'][copy]]}. "
+            f"{np.sum(~unique)} forest(s) are given twice, such as {forests['id'][copy]} in "
+            f"{files[forests['file'][first[copy]]]} and {files[forests['file'][copy]]}. "
             "Remove the duplicates, or set input.duplicates = drop"
         )
     return unique
 
 
-def _dropped_text(tally: Tally) -> str:
-    return "".join(f"\n  dropped {count}: {reason}" for reason, count in sorted(tally.dropped.items()))
+def _dropped_text(findings: Findings) -> str:
+    return "".join(f"\n  dropped {count}: {reason}" for reason, count in sorted(findings.dropped.items()))
 
 
-def _report(catalogue: Array, tally: Tally, n_files: int, config: Config) -> None:
-    total = len(catalogue) + tally.dropped.total()
-    log.info("kept %d of %d forests in %d file(s)%s", len(catalogue), total, n_files, _dropped_text(tally))
+def _report(catalogue: Array, findings: Findings, n_files: int, config: Config) -> None:
+    total = len(catalogue) + findings.dropped.total()
+    log.info("kept %d of %d forests in %d file(s)%s", len(catalogue), total, n_files, _dropped_text(findings))
     for topic in ("layout", "noise", "resolution", "continuum order", "blinding"):
-        log.info("%s: %s", topic, tally.describe(topic))
-    warnings = weight_warnings(tally)
+        log.info("%s: %s", topic, findings.describe(topic))
+    warnings = weight_warnings(findings)
     if overlaps := count_overlaps(catalogue["quasar"], catalogue["v_first"], catalogue["v_last"]):
         warnings.append(
             f"{overlaps} forest(s) cover the same wavelengths as another of their quasar, with other values. "
@@ -288,7 +267,7 @@ def _report(catalogue: Array, tally: Tally, n_files: int, config: Config) -> Non
         )
     for warning in warnings:
         log.warning("%s", warning)
-    report_cuts(tally.found["masked"], config)
+    report_cuts(findings.found["masked"], config)
 
 
 def _corrected(survey: Survey, holds_flux: bool, fixes: Corrections, config: Config, world: World) -> Survey:
@@ -312,8 +291,8 @@ def _corrected(survey: Survey, holds_flux: bool, fixes: Corrections, config: Con
 
 def _stack(survey: Survey, cells: stacking.Cells, world: World) -> Array:
     def own_forests() -> Iterator[Forest]:
-        rows = np.flatnonzero(survey._places["rank"] == world.rank)
-        for start in range(0, len(rows), 256):
-            yield from survey.load(rows[start : start + 256])
+        forests = np.flatnonzero(survey._places["rank"] == world.rank)
+        for start in range(0, len(forests), 256):
+            yield from survey.load(forests[start : start + 256])
 
     return world.sum(stacking.stack(own_forests(), cells, survey.n_realisations))

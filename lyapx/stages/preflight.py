@@ -15,6 +15,7 @@ from lyapx.files.deltas.reading import Reading
 from lyapx.files.hdf5 import read_header
 from lyapx.files.models import fiducial_lyb_p1d, fiducial_p1d, flux_power
 from lyapx.files.px import read_px
+from lyapx.files.survey_files import first_forests, reading_lyb
 from lyapx.maths.bands import PAPER_K_PAR
 from lyapx.maths.fitting.parameters import check_parameters
 from lyapx.maths.forest import Forest
@@ -26,8 +27,6 @@ from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 from lyapx.runtime import blinding
 from lyapx.runtime.provenance import output_path
-from lyapx.stages.ingest import reading_lyb
-from lyapx.stages.sample import sample_forests
 from lyapx.stages.tracers import check_early
 
 log = logging.getLogger("lyapx")
@@ -59,11 +58,13 @@ def check(config: Config, pending: Collection[str], *, needs_deltas: bool = True
             with _blaming("input.attributes"):
                 Attributes(config.input.attributes)
         if ("project" in pending and needs_deltas) or _has_deltas(config):
-            readings = sample_forests(config)
-        if config.lyb.deltas and readings:
-            with reading_lyb():
-                fiducial_lyb_p1d(config)
-                sample_forests(config.for_lyb())
+            readings = first_forests(config)
+        with reading_lyb():
+            fiducial_lyb_p1d(config)
+            if config.lyb.attributes:
+                Attributes(config.lyb.attributes)
+            if config.lyb.deltas and readings:
+                first_forests(config.for_lyb())
         check_nyquist("bins.k_par", config.bins.k_par, [reading.forest for reading in readings])
     if config.tracers.catalogue is not None and set(pending) - {"convert"}:
         angles = np.array([(reading.forest.ra, reading.forest.dec) for reading in readings]).reshape(-1, 2)

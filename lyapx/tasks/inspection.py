@@ -18,6 +18,7 @@ from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.layouts import RAW_MOCK, TRANSMISSIONS
 from lyapx.files.deltas.missing import MissingKeys
 from lyapx.files.mock_deltas import is_mock
+from lyapx.files.survey_files import find_origins
 from lyapx.files.tracer_catalogue import read_tracers
 from lyapx.maths import bin_choice
 from lyapx.maths.forest import Forest
@@ -26,7 +27,7 @@ from lyapx.maths.preparation.tracers import covered_share, misread_angles
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import LYMAN_ALPHA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
-from lyapx.stages.census import Census, find_origins, take_census, weight_warnings
+from lyapx.stages.read_files import Contents, read_files, weight_warnings
 
 # For each key that can be missing: a setting that lets the reading go on, and the topic left unknown.
 _STAND_INS = {
@@ -47,7 +48,7 @@ DESI_PIXEL, SDSS_PIXEL = 0.8, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    """The census of the files that were `read`, out of `n_files`, and why each `missing` key is needed.
+    """The contents of the files that were `read`, out of `n_files`, and why each `missing` key is needed.
 
     `sample` holds a few of the forests that were kept.
     """
@@ -55,7 +56,7 @@ class Inspection:
     config: Config
     n_files: int
     read: list[Path]
-    census: Census
+    contents: Contents
     missing: dict[str, str]
     sample: list[Forest]
 
@@ -89,43 +90,52 @@ def inspect(paths: Sequence[Path], overrides: Sequence[str], max_files: int | No
         config = parse_config(text, [*overrides, *(_STAND_INS[key][0] for key in missing)])
         sampler = _Sampler()
         try:
-            census = take_census(read, config, World(), sampler)
+            contents = read_files(read, config, World(), sampler)
             break
         except MissingKeys as error:
             missing.update(error.reasons)
-    if len(census.tally.found["blinding"]) > 1 and not config.may_read_blinded:
+    if len(contents.findings.found["blinding"]) > 1 and not config.may_read_blinded:
         missing["input.allow_blinded"] = _MIXED_TAGS
     return Inspection(
-        config, len(files), read, census, missing, [staging.unpack(data) for data in sampler.packed]
+        config, len(files), read, contents, missing, [staging.unpack(data) for data in sampler.packed]
     )
 
 
 def describe(inspection: Inspection) -> str:
     """A line for each topic."""
-    tally, rows = inspection.census.tally, inspection.census.rows
+    findings, forests = inspection.contents.findings, inspection.contents.forests
     files = str(inspection.n_files)
     if len(inspection.read) < inspection.n_files:
         files += f"; all that follows is for {len(inspection.read)} of them (--all reads every one)"
-    lines = [("files", files), ("layout", tally.describe("layout") or "none"), ("forests", str(len(rows)))]
-    lines += [("dropped", f"{count}: {reason}") for reason, count in sorted(tally.dropped.items())]
-    if len(rows):
-        lines += _extent(rows, inspection.config) + _routes(inspection) + _tracers(rows, inspection.config)
+    lines = [
+        ("files", files),
+        ("layout", findings.describe("layout") or "none"),
+        ("forests", str(len(forests))),
+    ]
+    lines += [("dropped", f"{count}: {reason}") for reason, count in sorted(findings.dropped.items())]
+    if len(forests):
+        lines += (
+            _extent(forests, inspection.config) + _routes(inspection) + _tracers(forests, inspection.config)
+        )
     lines += [("missing key", f"{key}: {reason}") for key, reason in inspection.missing.items()]
     if not inspection.missing:
         lines.append(("missing keys", "none"))
     if "input.var_lss_mod" not in inspection.missing:
-        lines += [("warning", warning) for warning in weight_warnings(tally)]
+        lines += [("warning", warning) for warning in weight_warnings(findings)]
     return "\n".join(_wrap(text, f"{topic:<17}", " " * 17) for topic, text in lines)
 
 
-def _extent(rows: Array, config: Config) -> list[tuple[str, str]]:
-    quasars = _one_for_each_quasar(rows, config)
+def _extent(forests: Array, config: Config) -> list[tuple[str, str]]:
+    quasars = _one_for_each_quasar(forests, config)
     area = sky_area(quasars["ra"], quasars["dec"])
-    z = redshift_of_velocity([rows["v_first"], rows["v_last"]])
-    rest = LYMAN_ALPHA * (1 + z) / (1 + rows["z_quasar"])
-    width = np.median(rows["pixel_width"])
+    z = redshift_of_velocity([forests["v_first"], forests["v_last"]])
+    rest = LYMAN_ALPHA * (1 + z) / (1 + forests["z_quasar"])
+    width = np.median(forests["pixel_width"])
     return [
-        ("quasars", f"{len(quasars)}, at z = {rows['z_quasar'].min():.2f} to {rows['z_quasar'].max():.2f}"),
+        (
+            "quasars",
+            f"{len(quasars)}, at z = {forests['z_quasar'].min():.2f} to {forests['z_quasar'].max():.2f}",
+        ),
         ("area", f"about {area:.3g} deg², with {len(quasars) / area:.3g} quasars per deg²"),
         (
             "redshifts",
@@ -150,21 +160,23 @@ def _tracers(forests: Array, config: Config) -> list[tuple[str, str]]:
     return lines
 
 
-def _one_for_each_quasar(rows: Array, config: Config) -> Array:
-    quasar = label_quasars(rows["id"], rows["ra"], rows["dec"], config.input.match_radius * ARCSECOND)
-    return rows[np.unique(quasar, return_index=True)[1]]
+def _one_for_each_quasar(forests: Array, config: Config) -> Array:
+    quasar = label_quasars(
+        forests["id"], forests["ra"], forests["dec"], config.input.match_radius * ARCSECOND
+    )
+    return forests[np.unique(quasar, return_index=True)[1]]
 
 
 def _routes(inspection: Inspection) -> list[tuple[str, str]]:
-    tally, unknown = inspection.census.tally, {_STAND_INS[key][1] for key in inspection.missing}
+    findings, unknown = inspection.contents.findings, {_STAND_INS[key][1] for key in inspection.missing}
     topics = ("noise", "resolution", "continuum order", "blinding")
-    lines = [(topic, "unknown" if topic in unknown else tally.describe(topic)) for topic in topics]
+    lines = [(topic, "unknown" if topic in unknown else findings.describe(topic)) for topic in topics]
     for origin in dict.fromkeys(find_origins(inspection.read, inspection.config).values()):
         if origin.attributes_path:
             lines.append(("attributes", str(origin.attributes_path)))
         if origin.var_lss_mod is not None:
             lines.append(("var lss mod", f"{origin.var_lss_mod:g} in {origin.ini_path}"))
-    if limits := [min(values) for values in tally.weight_limits.values()]:
+    if limits := [min(values) for values in findings.weight_limits.values()]:
         lines.append(("weights", f"allow a var lss mod of up to {min(limits):.3g}"))
     return lines
 
@@ -182,7 +194,7 @@ def sky_area(ra: Array, dec: Array) -> float:
 
 def starting_config(inspection: Inspection, overrides: Sequence[str]) -> str:
     """A config with the overrides. Missing keys are left blank, so that a run refuses until they are set."""
-    if not len(inspection.census.rows):
+    if not len(inspection.contents.forests):
         raise LyapxError(f"no config is written, because {_why_none_is_kept(inspection)}")
     resolved = inspection.config
     names = [f"{entry.section}.{entry.key}" for entry in map(read_override, overrides)]
@@ -202,7 +214,7 @@ def starting_config(inspection: Inspection, overrides: Sequence[str]) -> str:
 
 def _real_survey(inspection: Inspection) -> str | None:
     """The preset of the survey whose spectrograph has the forests' pixels. None for mocks and other data."""
-    is_raw_mock = {RAW_MOCK, TRANSMISSIONS} & inspection.census.tally.found["layout"].keys()
+    is_raw_mock = {RAW_MOCK, TRANSMISSIONS} & inspection.contents.findings.found["layout"].keys()
     if is_raw_mock or is_mock(inspection.read[0]):
         return None
 
@@ -219,7 +231,7 @@ def _real_survey(inspection: Inspection) -> str | None:
 
 
 def _why_none_is_kept(inspection: Inspection) -> str:
-    dropped = inspection.census.tally.dropped
+    dropped = inspection.contents.findings.dropped
     reasons = "; ".join(f"{count} dropped: {reason}" for reason, count in dropped.most_common())
     text = f"no forest was kept from {len(inspection.read)} file(s): {reasons or 'they hold none'}"
     if len(inspection.read) < inspection.n_files:
@@ -229,8 +241,8 @@ def _why_none_is_kept(inspection: Inspection) -> str:
 
 def _suitable_bins(inspection: Inspection, given: Sequence[str]) -> dict[str, str]:
     """The keys of [bins] as text. Those that are not `given` suit the survey, and those that are."""
-    rows, bins = inspection.census.rows, inspection.config.bins
-    quasars = _one_for_each_quasar(rows, inspection.config)
+    forests, bins = inspection.contents.forests, inspection.config.bins
+    quasars = _one_for_each_quasar(forests, inspection.config)
     scale = inspection.n_files / len(inspection.read)
     count = scale * len(quasars)
     if scale == 1:
@@ -245,7 +257,9 @@ def _suitable_bins(inspection: Inspection, given: Sequence[str]) -> dict[str, st
     theta = bins.theta if "bins.theta" in given else bin_choice.theta_edges(pairs, count, bao=bao)
     k_perp = bins.k_perp if "bins.k_perp" in given else bin_choice.k_perp_nodes(theta)
     # The few highest forests would make bands of their own, with almost no data.
-    z = bin_choice.z_nodes(*redshift_of_velocity([rows["v_first"].min(), np.percentile(rows["v_last"], 98)]))
+    z = bin_choice.z_nodes(
+        *redshift_of_velocity([forests["v_first"].min(), np.percentile(forests["v_last"], 98)])
+    )
     z = bin_choice.affordable_z(z, k_par, theta, k_perp)
     return {
         "bins.z": " ".join(f"{node:.3f}" for node in z),

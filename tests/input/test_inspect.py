@@ -65,11 +65,11 @@ def field(tmp_path):
 
 
 def test_the_written_bins_suit_a_small_field(field):
-    bins, rows = parse_config(starting_config(field, [])).bins, field.census.rows
-    assert np.histogram(pdist(np.c_[rows["ra"], rows["dec"]]), bins.theta)[0].min() > 20
+    bins, forests = parse_config(starting_config(field, [])).bins, field.contents.forests
+    assert np.histogram(pdist(np.c_[forests["ra"], forests["dec"]]), bins.theta)[0].min() > 20
     assert 0.005 < bins.theta[-1] < 0.01 and 3 < len(bins.k_perp) < len(bins.theta)
-    assert 0.01 < bins.k_par[-1] < np.pi / rows["pixel_width"].max()
-    assert 10 < len(field.sample) < len(rows)
+    assert 0.01 < bins.k_par[-1] < np.pi / forests["pixel_width"].max()
+    assert 10 < len(field.sample) < len(forests)
 
 
 def test_a_sample_of_a_large_survey_gets_the_bins_of_the_bao_config(field):

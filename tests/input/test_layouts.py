@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lyapx.errors import LyapxError
-from lyapx.stages.ingest import input_files
+from lyapx.files.survey_files import input_files
 
 KEYS = ("input.resolution=40", "input.var_lss_mod=1")
 TABLES = [(df.old_p1d, LOGARITHMIC), (df.old_bao, LOGARITHMIC[::2]), (df.bao, LINEAR), (df.p1d, LINEAR - 0.1)]

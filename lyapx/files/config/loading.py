@@ -88,9 +88,9 @@ def _check_name(entry: Entry) -> None:
 
 def _nearest_key(entry: Entry) -> str:
     """The most similar key of any section, with a preference for the section it was typed in."""
-    scores = {
-        f"{name}.{key}": difflib.SequenceMatcher(None, entry.key, key).ratio() + 0.1 * (name == entry.section)
-        for name, kind in SECTIONS.items()
-        for key in options_of(kind)
-    }
+    scores = {}
+    for name, kind in SECTIONS.items():
+        preference = 0.1 if name == entry.section else 0.0
+        for key in options_of(kind):
+            scores[f"{name}.{key}"] = difflib.SequenceMatcher(None, entry.key, key).ratio() + preference
     return max(scores, key=scores.__getitem__)

@@ -57,7 +57,7 @@ def spread(values: Array, index: Array, fill: float) -> Array:
 
 def fill_gaps(values: Array, known: Array) -> Array:
     """Replace unknown entries by the last known one along axis 0, or by the first if none precedes."""
-    rows = np.arange(len(values)).reshape(-1, *(1,) * (values.ndim - 1))
+    rows = np.expand_dims(np.arange(len(values)), tuple(range(1, values.ndim)))
     source = np.maximum.accumulate(np.where(known, rows, known.argmax(axis=0)), axis=0)
     return np.take_along_axis(values, source, axis=0)
 

@@ -1,4 +1,4 @@
-"""Reading the delta files once: a catalogue row for each forest that is kept, and a tally of the rest."""
+"""Reading the delta files once: a summary of each forest that is kept, and what was found of the rest."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,8 +14,9 @@ from lyapx.files.config import Config
 from lyapx.files.cuts import read_selection
 from lyapx.files.deltas.conventions import find_conventions
 from lyapx.files.deltas.noise import Conventions
-from lyapx.files.deltas.origin import Origin, find_origin
+from lyapx.files.deltas.origin import Origin
 from lyapx.files.deltas.reading import Reading, read_forests
+from lyapx.files.survey_files import find_origins
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
 from lyapx.runtime.progress import Progress
@@ -42,8 +43,8 @@ _ROW = np.dtype([*FOREST_FIELDS, *PLACE_FIELDS, ("file", "i4"), ("fingerprint", 
 
 
 @dataclass
-class Tally:
-    """What was met in the files. Tallies add.
+class Findings:
+    """What was met in the files. They add.
 
     Attributes:
         found: For each topic (layout, noise, ...), how many forests were read in each way.
@@ -80,7 +81,7 @@ class Tally:
         elif noise.conflict:
             self.doubts.add(f"in {folder}, input.noise is followed although {noise.conflict.split('. ')[0]}")
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "Findings") -> None:
         for topic, ways in other.found.items():
             self.found[topic].update(ways)
         for key, limits in other.weight_limits.items():
@@ -105,33 +106,27 @@ class Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
-    """The forests that passed the cuts: a row for each, and its plates (n, width), padded with −1."""
+class Contents:
+    """The forests that passed the cuts: a summary of each, and its plates (n, width), padded with −1."""
 
-    rows: Array
+    forests: Array
     plates: Array
-    tally: Tally
+    findings: Findings
 
     @classmethod
-    def merge(cls, parts: list["Census"]) -> "Census":
-        tally, width = Tally(), max((part.plates.shape[1] for part in parts), default=1)
+    def merge(cls, parts: list["Contents"]) -> "Contents":
+        findings, width = Findings(), max((part.plates.shape[1] for part in parts), default=1)
         plates = [np.zeros((0, width), np.int64)]
         for part in parts:
-            tally.add(part.tally)
+            findings.add(part.findings)
             plates.append(
                 np.pad(part.plates, [(0, 0), (0, width - part.plates.shape[1])], constant_values=-1)
             )
-        rows = np.concatenate([np.zeros(0, _ROW), *(part.rows for part in parts)])
-        return cls(rows, np.concatenate(plates), tally)
+        forests = np.concatenate([np.zeros(0, _ROW), *(part.forests for part in parts)])
+        return cls(forests, np.concatenate(plates), findings)
 
 
-def find_origins(files: list[Path], config: Config) -> dict[Path, Origin]:
-    """The records of the run behind each folder."""
-    folders = dict.fromkeys(file.parent for file in files)
-    return {folder: find_origin(folder, config.input.attributes) for folder in folders}
-
-
-def take_census(files: list[Path], config: Config, world: World, copies: BinaryIO | None) -> Census:
+def read_files(files: list[Path], config: Config, world: World, copies: BinaryIO | None) -> Contents:
     """Read this rank's share of the files, writing the forests that it keeps to `copies` (collective)."""
     origins, sizes = world.on_root(lambda: (find_origins(files, config), [_size(file) for file in files]))
     conventions = _find_conventions(files, origins, config, world)
@@ -148,11 +143,11 @@ def take_census(files: list[Path], config: Config, world: World, copies: BinaryI
             readings = read_forests(path, origins[folder], config, part, splits[index], conventions[folder])
             parts.append(reader.select(readings, path, index))
             progress.advance(sizes[index] / splits[index])
-    census = Census.merge(parts)
-    census.tally.doubts |= {
+    contents = Contents.merge(parts)
+    contents.findings.doubts |= {
         f"in {folder}, {found.doubt}" for folder, found in conventions.items() if found.doubt
     }
-    return census
+    return contents
 
 
 def _find_conventions(
@@ -182,30 +177,30 @@ class _Reader:
     def __init__(self, config: Config, rank: int, copies: BinaryIO | None) -> None:
         self._selection, self._rank, self._copies, self._offset = read_selection(config), rank, copies, 0
 
-    def select(self, readings: Iterator[Reading | str], path: Path, file: int) -> Census:
-        tally, rows, plates = Tally(), [], []
+    def select(self, readings: Iterator[Reading | str], path: Path, file: int) -> Contents:
+        findings, forests, plates = Findings(), [], []
         for reading in readings:
             if isinstance(reading, str):
-                tally.dropped[reading] += 1
+                findings.dropped[reading] += 1
                 continue
-            tally.note(reading, path.parent)
+            findings.note(reading, path.parent)
             if reading.conflict:
-                tally.dropped["its columns contradict one another"] += 1
+                findings.dropped["its columns contradict one another"] += 1
                 continue
-            forest = self._selection(reading.forest, reading.snr, tally.found["masked"])
+            forest = self._selection(reading.forest, reading.snr, findings.found["masked"])
             if isinstance(forest, str):
-                tally.dropped[forest] += 1
+                findings.dropped[forest] += 1
                 continue
             if len(forest.noise) > MAX_PIXELS:
                 raise LyapxError(
                     f"{path}: forest {forest.id} spans {len(forest.noise)} pixels, and the limit is "
                     f"{MAX_PIXELS}. Rebin it, or set cuts.rest_frame"
                 )
-            rows.append((*_summary(forest, reading.snr), *self._stage(forest), file, _fingerprint(forest)))
+            forests.append((*_summary(forest, reading.snr), *self._stage(forest), file, _fingerprint(forest)))
             plates.append(reading.plates)
         width = max([1, *map(len, plates)])
         padded = np.array([codes + [-1] * (width - len(codes)) for codes in plates], np.int64)
-        return Census(np.array(rows, _ROW), padded.reshape(-1, width), tally)
+        return Contents(np.array(forests, _ROW), padded.reshape(-1, width), findings)
 
     def _stage(self, forest: Forest) -> tuple[int, int, int, int]:
         data = staging.pack(forest)
@@ -228,13 +223,13 @@ def _fingerprint(forest: Forest) -> int:
     return staging.checksum(np.atleast_2d(forest.delta)[0].astype(np.float32).tobytes())
 
 
-def weight_warnings(tally: Tally) -> list[str]:
+def weight_warnings(findings: Findings) -> list[str]:
     """Where the files contradict themselves or the config, or leave a doubt.
 
     min 1/(WEIGHT var_lss) is just above `var lss mod`.
     """
     warnings = []
-    for (folder, mod), limits in sorted(tally.weight_limits.items()):
+    for (folder, mod), limits in sorted(findings.weight_limits.items()):
         start = f"the weights in {folder} contradict var_lss_mod = {mod:g}"
         if (lowest := min(limits)) < 0.98 * mod:
             count = np.count_nonzero(np.array(limits) < 0.98 * mod)
@@ -244,5 +239,5 @@ def weight_warnings(tally: Tally) -> list[str]:
                 f"{start}, unless no forest is bright: they suggest {lowest:.3g} or a little less"
             )
     warnings = [f"{warning}. A wrong value ruins a P1D whose noise comes from WEIGHT" for warning in warnings]
-    warnings += [tally.describe_conflict(*conflict) for conflict in sorted(tally.conflicts)]
-    return warnings + sorted(tally.doubts)
+    warnings += [findings.describe_conflict(*conflict) for conflict in sorted(findings.conflicts)]
+    return warnings + sorted(findings.doubts)
