@@ -9,6 +9,7 @@ from lyapx.files.config import Config
 from lyapx.files.config.schema import keys_of
 from lyapx.files.cupix import write_cupix
 from lyapx.files.hdf5 import Header
+from lyapx.files.models import load_theory
 from lyapx.maths.inference.joint import px_of
 from lyapx.maths.inference.slices import redshift_slices
 from lyapx.maths.inference.spectrum import Spectrum
@@ -39,7 +40,7 @@ def run(
     measured = loader.current(config, px_path)
     folder = folder or measured.path.with_name("export")
     header = measured.header_for("export", config.by_content(keys_of("convert")))
-    source = measured.source()
+    source = measured.source(load_theory(config))
     if source.has_tracers and spectra == "forest":
         log.info("export: this leaves out the tracers. --spectra writes them, as fits or text")
     px = px_of(source, spectra)

@@ -117,6 +117,18 @@ def test_a_table_gives_the_chi2_of_the_likelihood(config, cross, tmp_path):
     assert "z = 2.1 2.33 2.56" in [line.strip() for line in fitsio.read(path, "CONFIG")["LINE"]]
 
 
+def test_the_model_column_is_the_users_theory_if_there_is_one(config, cross, tmp_path):
+    code = (
+        "import lyapx\ndef power(z, k_perp, k_par):\n    return lyapx.flux_model(bias=-0.2)(z, k_perp, k_par)"
+    )
+    (tmp_path / "mine.py").write_text(code)
+    (path,) = exported(config, tmp_path / "out", "--set", f"model.theory={tmp_path / 'mine.py'}:power")
+    expected = cross.expected(lyapx.flux_model(bias=-0.2))[cross.measured]
+    np.testing.assert_allclose(
+        fitsio.read(path, "BANDS")["MODEL"], expected, atol=1e-3 * np.abs(expected).max()
+    )
+
+
 def test_comoving_units(config, tmp_path):
     for units in "observed", "comoving":
         paths = exported(config, tmp_path, "--kind", "p3d", "--units", units)
