@@ -30,6 +30,7 @@ MOCKS = {
     "desi": "survey = desi\nforests = 6000",
     "matrices": "survey = desi\nforests = 6000\nresolution_matrix = yes",
     "coarse": "survey = desi\nforests = 6000\npixel = 2.4\nnoise = 0.7",
+    "quasars": "survey = desi\nforests = 6000\n[tracers]\ncatalogue = quasars.fits",
     "full": "survey = boss\nforests = 134386",
     "tenth": "survey = boss\nforests = 13439",
     "quarter": "survey = boss\nforests = 33597",
@@ -160,6 +161,21 @@ def other_bins(work: Path) -> None:
         case.measure(label, *(f"--set={setting}" for setting in settings))
 
 
+def with_tracers(work: Path) -> None:
+    """All four stages with 1.5 quasars for each forest, against the same forests with none."""
+    case, timings = Case(work, "quasars"), []
+    for settings in ([], ["--set=tracers.catalogue=none"]):
+        shutil.rmtree(case.out, ignore_errors=True)
+        timings.append(case.run("decompose,project,correlate,convert", *settings))
+        print(
+            f"  {timings[-1].cpu:.0f} CPU s, {disk_bytes(case.out) / 1e6:.0f} MB, {timings[-1].memory / 1e9:.2f} GB"
+        )
+    with_them, without = map(case.yardsticks, timings)
+    print(
+        f"tracers: {with_them:.2f} yardsticks against {without:.2f}, which is {with_them / without - 1:.0%} more"
+    )
+
+
 def two_ranks(work: Path, name: str) -> None:
     """Wall time on two ranks against one."""
     case = Case(work, name)
@@ -191,6 +207,7 @@ def main() -> None:
     surveys = ["boss", "desi", "matrices", "coarse"]
     others = {
         "bins": other_bins,
+        "tracers": with_tracers,
         "ranks": partial(two_ranks, name="tenth"),
         "ranks_quarter": partial(two_ranks, name="quarter"),
         "full": full_survey,
