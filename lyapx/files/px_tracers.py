@@ -29,6 +29,7 @@ _WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
 _SKY = {
     "ring_edges": "rad",
     "density": "s/km",
+    "close_correlation": "",
     **dict.fromkeys(["shot_noise", "forest_density", "profile_power", "bin_shares", "coverage"], ""),
     **dict.fromkeys(
         ["pairs", "deep_pairs", "forest_pairs", "forest_neighbours", "tracer_neighbours"], "rad^-2"

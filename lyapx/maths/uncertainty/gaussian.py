@@ -15,7 +15,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import diagonals, outer, positive_definite, restricted
-from lyapx.maths.uncertainty.measured_sky import MeasuredSky
+from lyapx.maths.uncertainty.measured_sky import MeasuredSky, variance_at_depth
 from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.uncertainty.uniform_sky import UniformSky
@@ -31,6 +31,9 @@ PX_PRIOR_MEAN = np.array([1.0, 0.0, 0.0, 0.0])
 PX_PRIOR_WIDTH = np.array([1.0, 0.5, 0.3, 0.5])
 P1D_PRIOR_WIDTH = 0.3  # as a fraction of the power that the weights assume
 MIN_EXCESS = -0.999  # forests cannot have negative power
+# In a small dense field, X is a sum of large approximate terms, whose weakest direction can be negative.
+# It is held above this fraction of the variance of independent pairs.
+MIN_VARIANCE = 0.25
 # A band's weight comes from the Fisher matrix of its pairs once it has many more than this.
 FEW_PAIRS = 30
 
@@ -60,7 +63,10 @@ class GaussianCovariance:
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
         """X for a gradient (T, P), or with `n_regions` the part of it that does not cross their borders."""
         modes = self.modes(gradient, self.amplitudes(gradient) if amplitudes is None else amplitudes)
-        return positive_definite(restricted(self.sky.relative_covariance(modes, n_regions), self._has_data))
+        relative = restricted(self.sky.relative_covariance(modes, n_regions), self._has_data)
+        # The scale of one pair's variance, for forests twice as deep as the mean.
+        one_pair = np.minimum(variance_at_depth(modes, np.array(2.0)), 1)[:, :, None] ** 2
+        return one_pair * positive_definite(relative / one_pair, floor=MIN_VARIANCE)
 
     def amplitudes(self, gradient: Array) -> Array:
         """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""

@@ -1,13 +1,15 @@
 """The Gaussian covariance of the tracer × forest spectrum: the power that goes into `tracer_sky`.
 
 The model gives only shapes. The tracers' bias, its tilt in redshift, and the offset and dispersion of their
-redshifts are fitted to the measured cross-spectrum. They then give the tracers' own clustering too.
+redshifts are fitted to the measured cross-spectrum. They then give the tracers' own linear clustering. For
+close pairs, where it is far from linear, it is corrected to that of the catalogue.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.integrate import trapezoid
 from scipy.optimize import least_squares
 
 from lyapx.errors import LyapxError
@@ -27,6 +29,7 @@ from lyapx.maths.uncertainty.gaussian import (
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
 from lyapx.maths.uncertainty.radial_modes import Rings
 from lyapx.maths.uncertainty.tracer_sky import TracerBlocks, TracerModes, TracerSky
+from lyapx.maths.uncertainty.tracer_statistics import CLOSE_ANGLES, CLOSE_VELOCITIES
 from lyapx.maths.units import Array
 
 # Widths of the priors about the model, which matter only if the tracers are hardly detected.
@@ -77,6 +80,7 @@ class TracerCovariance:
         window = measurement.window
         cross, auto = _px_in_rings(tuple(window.z), tuple(window.k), tuple(tracers.theta_edges), model)
         self._cross_px, self._auto_px = mean_over_modes(window, cross), mean_over_modes(window, auto)
+        self._auto_on_grid = auto
         in_bins = np.einsum("rt,nrzk->ntzk", Rings(tracers.theta_edges).bin_mean, cross)
         self._cross_bands = tracers.window.project(in_bins)[..., : tracers.bands.size]
         self._z, _ = band_coordinates(tracers.bands)
@@ -147,8 +151,36 @@ class TracerCovariance:
             forests=self.forests.modes(self._measurement.gradient, power.amplitudes),
             cross_px=(cross * size * self._forest_factor(power.amplitudes)).T,
             phase=self._k_par * power.offset,
-            auto_px=(auto * size**2).T,
+            auto_px=(auto * size**2 + self._close_excess(power)).T,
         )
+
+    def _close_excess(self, power: FittedPower) -> Array:
+        """(rings, P) the Px in km/s by which the tracers' measured ξ exceeds the linear one, at any z."""
+        window, rings = self._measurement.window, Rings(self.tracers.theta_edges)
+        # The linear Px at the redshifts of the close pairs, whose number goes as the density squared.
+        z_share = np.interp(window.z, self.tracers.bands.z, self._statistics.density**2)
+        z_share = z_share * reciprocal(z_share.sum())
+        tilt = np.interp(
+            window.z, self.tracers.bands.z, np.exp(2 * power.tilt * self._z[:: len(self.tracers.bands.k_par)])
+        )
+        linear = np.einsum("n,z,nrzk->rk", [1, power.bias, power.bias**2], z_share * tilt, self._auto_on_grid)
+        errors = self._model.updated(tracer_dispersion=power.dispersion).redshift_errors(window.k)
+        linear *= np.abs(errors) ** 2
+
+        in_ring = np.searchsorted(CLOSE_ANGLES, rings.theta) == np.arange(1, len(CLOSE_ANGLES))[:, None]
+        ring_mean = np.where(in_ring, rings.areas, 0.0)
+        ring_mean *= reciprocal(ring_mean.sum(axis=1, keepdims=True))
+        # ∫ dΔv cos(k∥ Δv) over each bin of |Δv|, for one sign of Δv: (bins, k).
+        edges = CLOSE_VELOCITIES[:, None]
+        cosines = np.diff(edges * np.sinc(edges * window.k / np.pi), axis=0)
+        linear_xi = trapezoid((ring_mean @ linear)[:, None] * cosines, window.k) / (
+            np.pi * np.diff(CLOSE_VELOCITIES)
+        )
+        excess_xi = np.nan_to_num(self._statistics.close_correlation - linear_xi)
+        # It fades out toward the last Δv, where it is mostly noise.
+        fade = np.cos(np.pi / 2 * CLOSE_VELOCITIES[:-1] / CLOSE_VELOCITIES[-1])
+        excess = np.where(in_ring.T, 2.0, 0.0) @ (excess_xi * fade) @ cosines
+        return mean_over_modes(window, np.repeat(excess[:, None], len(window.z), axis=1))
 
     def _tracer_factor(self, power: FittedPower) -> Array:
         """(P,) the complex factor on the tracers' contrast."""

@@ -37,6 +37,11 @@ FEW_POINTS = 2500
 COVERAGE_FORESTS = 1500
 COVERAGE_PAIRS = 3e6
 DENSITY_STEP = 3000.0  # km/s; the tracers' density is taken as constant over this
+# The tracers' own ξ is measured in these rings (rad) and bins of |Δv| (km/s), from about so many pairs.
+CLOSE_ANGLES = np.array([0, 0.5, 1, 2, 4]) * 1e-3
+CLOSE_VELOCITIES = np.linspace(0, 2500, 26)
+CLOSE_PAIRS = 4e6
+FEWEST_DISTANT_PAIRS = 20
 
 _BY_RING = ("pairs", "deep_pairs", "forest_pairs", "forest_neighbours", "tracer_neighbours")
 _BY_TWO_RINGS = (
@@ -73,6 +78,8 @@ class TracerStatistics:
             part of each band. Shot noise alone makes it r times the identity, on average.
         bin_shares: σ, (≥ B,) Σ s_I s_q in each bin of `Rings(theta_edges, extended=True)`.
         coverage: (B, B) the covariance over forests of c_t / √σ_t, where c_t is a forest's Σ s_q in bin t.
+        close_correlation: The tracers' own ξ, between CLOSE_ANGLES and between CLOSE_VELOCITIES.
+            It is NaN in a ring that has too few pairs.
         pairs: (N_z, C) Σ s_I s_q.
         deep_pairs: (N_z, C) Σ s_I s_q ρ_I.
         forest_pairs: (N_z, C) Σ s_I s_J for the pairs IJ.
@@ -97,6 +104,7 @@ class TracerStatistics:
     profile_power: Array
     bin_shares: Array
     coverage: Array
+    close_correlation: Array
     pairs: Array
     deep_pairs: Array
     forest_pairs: Array
@@ -203,8 +211,42 @@ def tracer_statistics(
         profile_power=_profile_power(profile, fisher) / weight_scale,
         bin_shares=bin_shares,
         coverage=coverage,
+        close_correlation=close_correlation(
+            tracer_vectors[tracer_order], tracer_velocity[tracer_order], tracer_weight[tracer_order]
+        ),
         **on_z_nodes(samples, z_groups),
     )
+
+
+def close_correlation(vectors: Array, velocity: Array, weight: Array) -> Array:
+    """ξ of tracers in `curve_order`. Their pairs at larger Δv in the same ring stand for random ones."""
+    tree, reach = KDTree(vectors, balanced_tree=False), CLOSE_ANGLES[-1]
+    neighbours = tree.query_ball_point(vectors[:: len(vectors) // 200 + 1], reach, return_length=True).mean()
+    centres = np.arange(0, len(vectors), int(neighbours * len(vectors) / CLOSE_PAIRS) + 1)
+    links = KDTree(vectors[centres]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+    links = links[centres[links["i"]] != links["j"]]
+    first, second = centres[links["i"]], links["j"]
+    counts = np.histogram2d(
+        links["v"],
+        np.abs(velocity[first] - velocity[second]),
+        bins=[CLOSE_ANGLES, np.r_[CLOSE_VELOCITIES, np.inf]],
+        weights=weight[first] * weight[second],
+    )[0]
+    close, distant = counts[:, :-1], counts[:, -1]
+
+    # The chance of each |Δv| for two tracers that are drawn from a smooth distribution in redshift.
+    profile = np.bincount(((velocity - velocity.min()) / DENSITY_STEP).astype(int), weight) / weight.sum()
+    at_zero, at_one_step = profile @ profile, profile[1:] @ profile[:-1]
+    middles = (CLOSE_VELOCITIES[1:] + CLOSE_VELOCITIES[:-1]) / 2
+    chance = (
+        np.interp(middles, [0, DENSITY_STEP], [at_zero, at_one_step])
+        * 2
+        * np.diff(CLOSE_VELOCITIES)
+        / DENSITY_STEP
+    )
+    expected = np.outer(distant, chance) / max(1 - chance.sum(), 1e-3)
+    enough = (distant > FEWEST_DISTANT_PAIRS * np.mean(weight) ** 2)[:, None] & (chance.sum() < 0.5)
+    return np.where(enough, close * reciprocal(expected) - 1, np.nan)
 
 
 def _ring_edges(forests: Array, tracers: Array) -> Array:
