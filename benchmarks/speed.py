@@ -167,13 +167,10 @@ def with_tracers(work: Path) -> None:
     for settings in ([], ["--set=tracers.catalogue=none"]):
         shutil.rmtree(case.out, ignore_errors=True)
         timings.append(case.run("decompose,project,correlate,convert", *settings))
-        print(
-            f"  {timings[-1].cpu:.0f} CPU s, {disk_bytes(case.out) / 1e6:.0f} MB, {timings[-1].memory / 1e9:.2f} GB"
-        )
+        cpu, memory = timings[-1].cpu, timings[-1].memory
+        print(f"  {cpu:.0f} CPU s, {disk_bytes(case.out) / 1e6:.0f} MB on disk, {memory / 1e9:.2f} GB")
     with_them, without = map(case.yardsticks, timings)
-    print(
-        f"tracers: {with_them:.2f} yardsticks against {without:.2f}, which is {with_them / without - 1:.0%} more"
-    )
+    print(f"tracers: {with_them:.2f} yardsticks against {without:.2f}: {with_them / without - 1:.0%} more")
 
 
 def two_ranks(work: Path, name: str) -> None:
