@@ -8,15 +8,18 @@ import pytest
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import load_config
-from lyapx.files.mock_deltas import MockFolder
+from lyapx.files.mock_deltas import MockFolder, write_forests
 from lyapx.files.models import default_flux_power
-from lyapx.maths.mocks import BOSS, DESI, mock_forests
+from lyapx.files.tracer_catalogue import read_tracers
+from lyapx.maths.mocks import BOSS, DESI, mock_forests, mock_with_tracers
+from lyapx.maths.tracers import Tracers
 from lyapx.runtime.world import World
 from lyapx.stages.ingest import ingest
 from lyapx.tasks import mock
 
 SMALL = {"forests": 30, "z_quasar": (2.4, 2.4), "rest_frame": (1150, 1200)}
 KEYS = ["mock.forests=30", "mock.z_quasar=2.4 2.4", "mock.rest_frame=1150 1200"]
+WITH_QUASARS = [*KEYS, "mock.z_quasar=2.3 2.5", "mock.masked=0", "tracers.catalogue=quasars.fits"]
 
 
 @pytest.fixture
@@ -116,6 +119,12 @@ def test_other_peoples_files_are_left_alone(path, name):
         (["mock.geometry=nowhere"], r"mock\.geometry.*nowhere"),
         (["mock.geometry=nowhere", "mock.noise=1"], r"mock\.noise must be left auto"),
         (["mock.z_quasar=3 2"], "lowest and highest"),
+        (["model.si3_bias=-0.01"], "si3_bias"),
+        ([*WITH_QUASARS, "mock.realisations=2"], r"mock\.realisations keeps the quasars in place"),
+        ([*WITH_QUASARS, "mock.survey_seed=2"], r"mock\.survey_seed keeps"),
+        (["tracers.catalogue=q.fits", "mock.geometry=nowhere"], r"mock\.geometry keeps"),
+        ([*WITH_QUASARS, "input.deltas=d", "tracers.catalogue=d/q.fits"], r"inside input\.deltas"),
+        ([*WITH_QUASARS, "tracers.catalogue=q.txt"], r"must end in \.fits"),
     ],
 )
 def test_bad_settings_are_refused(path, keys, message):
@@ -129,3 +138,50 @@ def test_a_mock_records_its_truth(path):
     truth = MockFolder(path.parent / "deltas [1]").truth()
     assert (truth.bias, truth.nonlinear, truth.q1) == (-0.2, "arinyo2015", 0.5)
     assert MockFolder(path.parent).truth() is None
+
+
+def test_a_users_theory_is_the_truth(path):
+    (path.parent / "mine.py").write_text(
+        "import lyapx\nmodel = lyapx.flux_model()\n"
+        "def p3d(z, k_perp, k_par, factor=4.0):\n    return factor * model(z, k_perp, k_par)\n"
+    )
+    keys = [*KEYS, "mock.noise=0", "mock.continuum_error=0"]
+    usual, theirs = write_and_read(path, keys), write_and_read(path, [*keys, "model.theory=mine.py:p3d"])
+    np.testing.assert_allclose(theirs[0].delta, 2 * usual[0].delta, atol=1e-4)
+
+
+def test_quasars_on_three_ranks_are_those_in_memory(path, lyapx):
+    keys = [*WITH_QUASARS, "mock.forests=100", "mock.tracers_per_forest=0.5", "model.tracer_offset=100"]
+    lyapx("mock", path, *(f"--set={key}" for key in keys), ranks=3)
+    made = mock_with_tracers(
+        replace(BOSS, forests=100, z_quasar=(2.3, 2.5), rest_frame=(1150, 1200), masked=0),
+        default_flux_power().updated(tracer_offset=100),
+        tracers_per_forest=0.5,
+        continuum_error=0.1,
+    )
+    config = load_config(path, keys)
+    catalogue, survey = read_tracers(config), ingest(config, World())
+    assert len(catalogue.tracers) == 50 and not catalogue.warnings
+    for name in ("id", "ra", "dec", "z"):
+        np.testing.assert_allclose(getattr(catalogue.tracers, name), getattr(made.tracers, name), 1e-12)
+    for ours, theirs in zip(made.forests, survey.load(np.arange(100)), strict=True):
+        assert ours.id == theirs.id and np.array_equal(ours.delta, theirs.delta)
+
+
+def test_only_a_mocks_catalogue_is_replaced(tmp_path):
+    def publish(name, z):
+        folder = MockFolder(tmp_path / "deltas", catalogue=tmp_path / name)
+        folder.path.mkdir(exist_ok=True)
+        folder.prepare()
+        folder.publish(0, Tracers(ra=np.ones(1), dec=np.ones(1), z=np.array([z])))
+
+    publish("new/quasars.fits", 2.0)
+    publish("new/quasars.fits", 3.0)
+    assert fitsio.read(tmp_path / "new/quasars.fits")["Z"] == [3.0]
+    fitsio.write(tmp_path / "real.fits", np.ones(3))
+    write_forests(tmp_path / "delta-0.fits", [])
+    for name in ("real.fits", "delta-0.fits"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(LyapxError, match="not a catalogue that lyapx-mock wrote"):
+            publish(name, 2.0)
+        assert (tmp_path / name).read_bytes() == before

@@ -55,11 +55,11 @@ def small_scale_rows(mock, vectors, quasar, v):
     small = mock.small_scales
     tile = next(rows for rows in mock.tiles if quasar in rows)
     rows = np.zeros((len(small.nodes), len(vectors), small.amplitude.shape[1]), np.float32)
-    for band in small.bands:
-        members = small.surroundings(tile, band)
-        factors = band.factors(vectors[members], members.searchsorted([quasar]))
-        for factor, (support, values) in zip(factors, band.splines, strict=True):
-            modes = band.modes.start + np.arange(support.start, support.stop, 2) // 2
+    for part in small.ranges:
+        members = small.surroundings(tile, part)
+        factors = part.factors(vectors[members], members.searchsorted([quasar]))
+        for factor, (support, values) in zip(factors, part.splines, strict=True):
+            modes = part.modes.start + np.arange(support.start, support.stop, 2) // 2
             rows[:, members[:, None], modes] += factor[..., None] * values[::2]
     return np.tensordot(small.weights(v).T.astype(np.float32), rows * small.amplitude[:, None], 1)
 

@@ -27,10 +27,17 @@ class Points:
     vectors: Array
     velocity: Array
 
+    @classmethod
+    def joined(cls, parts: list["Points"]) -> "Points":
+        return cls(
+            vectors=np.concatenate([part.vectors for part in parts]),
+            velocity=np.concatenate([part.velocity for part in parts]),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class _Octave:
-    """Some `modes` of `SightLines.k_par`, their table (z nodes, angles, modes), and its reach in radians."""
+    """Some `modes` of `SightLines.k_par`, their table (z nodes, angles, modes), and its last chord."""
 
     modes: slice
     table: Array
@@ -69,7 +76,7 @@ class Profiles:
         self._nodes = np.linspace(lines.origin, lines.origin + lines.period, _N_REDSHIFTS)
         widest_angle, self._v_reach = profile_reach(power)
         angles = _angles(widest_angle, widest_step=0.25 / power.field.k_perp_max)
-        self._chord_edges = 2 * np.sin((angles[1:] + angles[:-1]) / 4)
+        self._chords = 2 * np.sin(angles / 2)
 
         hankel = hankel_matrix(k_perp_grid(), angles)
         self._own = self._spline(power.cross_without_errors, hankel[:1])(self._k_par)[:, 0]
@@ -85,7 +92,7 @@ class Profiles:
             if matters.any():
                 last = np.flatnonzero(matters)[-1]
                 table = np.ascontiguousarray(table[:, : last + 1])
-                self._octaves.append(_Octave(modes=slice(start, stop), table=table, reach=angles[last]))
+                self._octaves.append(_Octave(slice(start, stop), table=table, reach=self._chords[last]))
 
     def coefficients(self, indices: Array, v_ranges: Array) -> Array:
         """(n, k) c of δ = growth(v) Σ_±k c exp(ik (v − origin)), for n sight lines that are close together.
@@ -103,11 +110,12 @@ class Profiles:
             near = near[np.argsort(self._quasars.velocity[near])]
             velocity = self._quasars.velocity[near]
             phases, node = self._phases(velocity, octave.modes), self._node(velocity)
+            uniform = 100 * velocity % 1
             chords = cdist(vectors, self._quasars.vectors[near])
             starts, stops = velocity.searchsorted(lowest), velocity.searchsorted(highest)
             for line, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-                chosen = start + np.flatnonzero(chords[line, start:stop] < 2 * np.sin(octave.reach / 2))
-                angle = self._chord_edges.searchsorted(chords[line, chosen])
+                chosen = start + np.flatnonzero(chords[line, start:stop] < octave.reach)
+                angle = _either_node(chords[line, chosen], self._chords, uniform[chosen])
                 terms = octave.table[node[chosen], angle]
                 terms *= phases[chosen]
                 result[line, octave.modes] += terms.sum(axis=0)
@@ -119,10 +127,8 @@ class Profiles:
         return np.cos(phase) + np.complex64(1j) * np.sin(phase)
 
     def _node(self, velocity: Array) -> Array:
-        """One of the two redshift nodes around each quasar, with the odds of linear interpolation."""
-        position = np.interp(velocity, self._nodes, np.arange(_N_REDSHIFTS))
-        uniform = velocity % 1  # the fraction of a km/s serves as the quasar's random number
-        return (position + uniform).astype(int)
+        """The redshift node of each quasar. The decimals of its v serve as its random numbers."""
+        return _either_node(velocity, self._nodes, uniform=velocity % 1)
 
     def _spline(self, p3d: P3D, hankel: Array) -> CubicSpline:
         """A function of k∥ that gives (z nodes, angles, k) Px / growth around a quasar at each node.
@@ -140,8 +146,14 @@ class Profiles:
         return CubicSpline(k, (px + 1j * first_order) / growth, axis=2)
 
 
+def _either_node(x: Array, nodes: Array, uniform: Array) -> Array:
+    """The node below or above each x, by chance: on average linear interpolation, at half the cost."""
+    position = np.interp(x, nodes, np.arange(len(nodes)))
+    return (position + uniform).astype(int)
+
+
 def _angles(widest: float, *, widest_step: float) -> Array:
-    """From 0 to `widest` radians, so close together that the nearest one will do."""
+    """From 0 to `widest` radians, close enough for linear interpolation."""
     angles = [0.0]
     while angles[-1] < widest:
         angles.append(angles[-1] + min(2e-6 + 0.04 * angles[-1], widest_step))

@@ -55,6 +55,7 @@ class Population:
         power: The spectra.
         n_tracers: The size of the catalogue.
         lines: The range of v that the quasars fill. Its vectors are the centres of cells that they fill.
+        smooth_field: g, on the shells in which they are drawn.
     """
 
     def __init__(self, recipe: Recipe, theory: Theory, *, tracers_per_forest: float, seed: int) -> None:
@@ -94,14 +95,16 @@ class Population:
         self._k_par, k_step = long_waves(self.lines, field.k_par_max)
         of_g, self._of_forest = self._amplitudes(k_step)
         shells = self.lines.origin + np.arange(field.shell_width / 2, self.lines.period, field.shell_width)
-        self._g = self._on_shells(of_g, shells, np.ones(len(shells)))
-        self.blocks = self._g.blocks(1, fewest=math.ceil(len(self._cells) * len(shells) / _CELLS_AT_ONCE))
+        self.smooth_field = self._on_shells(of_g, shells, np.ones(len(shells)))
+        self.blocks = self.smooth_field.blocks(
+            1, fewest=math.ceil(len(self._cells) * len(shells) / _CELLS_AT_ONCE)
+        )
 
     def draw(self, block: ShellBlock) -> Points:
         """The quasars of one block."""
         numbers = range(block.shells.start, block.shells.stop)
-        shells = zip(numbers, self._g.coefficients(block), strict=True)
-        return _joined([self._draw_shell(number, coefficients) for number, coefficients in shells])
+        shells = zip(numbers, self.smooth_field.coefficients(block), strict=True)
+        return Points.joined([self._draw_shell(number, coefficients) for number, coefficients in shells])
 
     def forest_field(self, vectors: Array) -> ShellField:
         """(A − H) g along some sight lines, on the shells of the large scales."""
@@ -113,7 +116,7 @@ class Population:
     def _draw_shell(self, number: int, coefficients: Array) -> Points:
         """Poisson points of density n exp(g − ⟨g²⟩/2): too many in each cell, then thinned by the exact g."""
         random = generator(self.seed, Stream.POPULATION, number)
-        field, middle = self.power.field, self._g.shells[number]
+        field, middle = self.power.field, self.smooth_field.shells[number]
         variance = np.interp(middle, field.velocity, field.variance)
         mean_count = self.power.density * field.shell_width * healpy.nside2pixarea(self._nside)
         ceiling = self._harmonics.synthesise(coefficients)[0] + self._headroom
@@ -169,8 +172,8 @@ class QuasarMock(MockSurvey):
 
     def __init__(self, population: Population, drawn: list[Points], *, continuum_error: float) -> None:
         recipe, seed = population.recipe, population.seed
-        quasars = _joined(drawn)
-        chosen, z = _observed(population, quasars)
+        quasars = Points.joined(drawn)
+        chosen, z = observe_quasars(population, quasars)
         colatitude, ra = healpy.vec2ang(quasars.vectors[chosen])
         observed = Tracers(ra=ra, dec=np.pi / 2 - colatitude, z=z, id=1 + np.arange(len(z)))
         self.tracers = observed.where(np.arange(population.n_tracers))
@@ -240,7 +243,7 @@ def _mean_density(recipe: Recipe, n_wanted: int) -> float:
     return float(n_in_survey / ((high - low) * recipe.solid_angle))
 
 
-def _observed(population: Population, quasars: Points) -> tuple[Array, Array]:
+def observe_quasars(population: Population, quasars: Points) -> tuple[Array, Array]:
     """The indices of the quasars that the survey finds, in a random order, and their measured redshifts."""
     recipe, errors = population.recipe, population.power.errors
     random = generator(population.seed, Stream.CATALOGUE)
@@ -264,10 +267,3 @@ def _observed(population: Population, quasars: Points) -> tuple[Array, Array]:
     rank = random.random(len(inside)) / recipe.abundance(z[inside])
     chosen = random.permutation(inside[np.argsort(rank)[:n_wanted]])
     return chosen, z[chosen]
-
-
-def _joined(parts: list[Points]) -> Points:
-    return Points(
-        vectors=np.concatenate([part.vectors for part in parts]),
-        velocity=np.concatenate([part.velocity for part in parts]),
-    )

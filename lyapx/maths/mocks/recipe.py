@@ -35,7 +35,7 @@ class Recipe:
         pixel: Pixel width: Å if linear, otherwise km/s.
         resolution: Lowest and highest Gaussian σ in km/s. Each forest draws its own.
         resolution_matrix: Whether to describe the resolution by a matrix.
-        asymmetry: The share of a matrix row in a wing, which each forest has on a side of its own.
+        asymmetry: The share of a pixel's kernel in a wing, which each forest has on a side of its own.
         noise: Median rms of δ in a pixel, away from the blue limit, where it doubles.
         noise_spread: Scatter of ln(rms) between forests.
         masked: Mean fraction of pixels lost to wide gaps and single pixels. Unless 0, sky lines go too.
@@ -103,9 +103,11 @@ class Recipe:
     def wavelength(self, z_quasar: float) -> Array:
         """The pixel centres in Å of a quasar's forest, on the grid that all share."""
         ends = np.maximum(np.multiply(self.rest_frame, 1 + z_quasar), self.blue_limit)
-        offsets = ends - self.blue_limit if self.linear else SPEED_OF_LIGHT * np.log(ends / self.blue_limit)
-        steps = self.pixel * np.arange(*np.ceil(offsets / self.pixel))
-        return self.blue_limit + steps if self.linear else self.blue_limit * np.exp(steps / SPEED_OF_LIGHT)
+        if self.linear:
+            first, stop = np.ceil((ends - self.blue_limit) / self.pixel)
+            return self.blue_limit + self.pixel * np.arange(first, stop)
+        first, stop = np.ceil(SPEED_OF_LIGHT * np.log(ends / self.blue_limit) / self.pixel)
+        return self.blue_limit * np.exp(self.pixel * np.arange(first, stop) / SPEED_OF_LIGHT)
 
 
 BOSS = Recipe()
@@ -136,7 +138,7 @@ class InventedSurvey:
         reddest = velocity_of_wavelength(recipe.wavelength(self._z.max()))
         bluest = velocity_of_wavelength(recipe.wavelength(self._z.min()))
         k_max = highest_wavenumber(recipe.resolution[0], reddest[-1] - reddest[-2])
-        self.sight_lines = SightLines(vectors, bluest[0], reddest[-1], k_max)
+        self.sight_lines = SightLines(vectors, v_first=bluest[0], v_last=reddest[-1], k_max=k_max)
 
     def load(self, indices: Array) -> list[Forest]:
         """Forests with δ = 0."""
@@ -147,7 +149,11 @@ class InventedSurvey:
         wavelength = recipe.wavelength(self._z[index])
         rms = recipe.noise * np.exp(recipe.noise_spread * random.standard_normal())
         noise = (rms * (1 + np.exp((recipe.blue_limit - wavelength) / 100))) ** 2
-        sigma, side = random.uniform(*recipe.resolution), random.choice((-1, 1))
+        sigma = random.uniform(recipe.resolution[0], recipe.resolution[1])
+        side = random.choice((-1, 1))
+        matrix = (
+            _matrix(wavelength, sigma, wing=side * recipe.asymmetry) if recipe.resolution_matrix else None
+        )
         if recipe.masked:
             noise[_mask(wavelength, recipe.masked, random)] = np.inf
         return Forest(
@@ -160,9 +166,7 @@ class InventedSurvey:
             noise=noise,
             resolution=sigma,
             resolution_includes_pixel=recipe.linear,
-            resolution_matrix=_matrix(wavelength, sigma, side * recipe.asymmetry)
-            if recipe.resolution_matrix
-            else None,
+            resolution_matrix=matrix,
             continuum_order=recipe.continuum_order,
         )
 
@@ -190,8 +194,9 @@ def _mask(wavelength: Array, fraction: float, random: np.random.Generator) -> Ar
 
 
 def _matrix(wavelength: Array, sigma: float, wing: float) -> Array:
-    """(pixels, 11) rows of unit sum: a Gaussian, and a share |wing| in a copy 1.5 pixels to one side."""
-    width = (SPEED_OF_LIGHT * np.gradient(wavelength) / wavelength / sigma)[:, None]
-    core, side = (np.exp(-0.5 * (width * (_MATRIX_OFFSETS - x)) ** 2) for x in (0, 1.5 * np.sign(wing)))
-    rows = (1 - abs(wing)) * core + abs(wing) * side
-    return rows / rows.sum(axis=1, keepdims=True)
+    """(pixels, 11) kernels of unit sum: a Gaussian, and a share |wing| in a copy 1.5 pixels to one side."""
+    width_over_sigma = (SPEED_OF_LIGHT * np.gradient(wavelength) / wavelength / sigma)[:, None]
+    core = np.exp(-0.5 * (width_over_sigma * _MATRIX_OFFSETS) ** 2)
+    side = np.exp(-0.5 * (width_over_sigma * (_MATRIX_OFFSETS - 1.5 * np.sign(wing))) ** 2)
+    kernels = (1 - abs(wing)) * core + abs(wing) * side
+    return kernels / kernels.sum(axis=1, keepdims=True)

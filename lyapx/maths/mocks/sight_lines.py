@@ -28,15 +28,17 @@ class SightLines:
 
     @property
     def origin(self) -> float:
+        """The v in km/s at which the periodic grid starts."""
         return self.v_first - MARGIN
 
     @property
     def period(self) -> float:
+        """Its length in km/s."""
         return self.v_last - self.v_first + 2 * MARGIN
 
     @property
     def k_par(self) -> Array:
-        """The wavenumbers of a real Fourier series with that period."""
+        """The wavenumbers in s/km of a real Fourier series with that period."""
         return np.arange(0, max(self.k_max, 3 * LARGE_K_PAR), 2 * np.pi / self.period)
 
     def grid(self, n: int) -> Array:
@@ -50,7 +52,7 @@ class Geometry(Protocol):
     @property
     def sight_lines(self) -> SightLines: ...
 
-    def load(self, rows: Array) -> list[Forest]: ...
+    def load(self, indices: Array) -> list[Forest]: ...
 
 
 class Stream(IntEnum):
@@ -75,8 +77,11 @@ def generator(seed: int, stream: Stream, *labels: int) -> np.random.Generator:
 def large_scale_share(k_perp: Array, k_par: Array) -> Array:
     """The fraction of P3D that goes to the large scales. It is smooth, so the rest has a short range."""
     radius = np.hypot(k_perp / LARGE_K_PERP, k_par / LARGE_K_PAR)
-    step, edge, centre = (erfc((x - 0.65) / 0.16) for x in (radius, 1.0, 0.0))
-    return np.maximum(step - edge, 0) / (centre - edge)
+
+    def step(x: Array | float) -> Array:
+        return erfc((x - 0.65) / 0.16)
+
+    return np.maximum(step(radius) - step(1.0), 0) / (step(0.0) - step(1.0))
 
 
 def chebyshev_nodes(low: float, high: float, n: int) -> Array:

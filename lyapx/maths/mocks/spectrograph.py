@@ -22,30 +22,23 @@ def fine_grid(lines: SightLines) -> Array:
 
 
 class Spectrograph:
-    """The pixel windows of one forest.
+    """The pixel windows of one forest: the integral of Eq. (7) of the paper.
 
     The window that all pixels share is applied in Fourier space. A Gaussian one cell wide is left out
     of it, and instead interpolates from the fine grid, together with whatever varies from pixel to pixel.
+
+    Args:
+        k_par: (k,) the wavenumbers of the field's Fourier series, in s/km.
+        grid: (cells,) v in km/s, over one period.
     """
 
     def __init__(self, forest: Forest, k_par: Array, grid: Array) -> None:
         self._n_cells, step = len(grid), grid[1] - grid[0]
         forest, rebinning = _before_rebinning(forest)
-        velocity, width, matrix = forest.velocity, forest.pixel_width, forest.resolution_matrix
-        if matrix is None:
-            variance = np.broadcast_to(np.square(forest.resolution), velocity.shape)
-            window = np.exp(-0.5 * np.minimum(k_par**2 * variance.min(), 60))
-            top_hat = None if forest.resolution_includes_pixel else width
-            if top_hat is not None and len(width) > 2 and np.ptp(width[1:-1]) < 1e-5 * width[0]:
-                window, top_hat = window * np.sinc(k_par * width[1] / (2 * np.pi)), None
-            sigma = np.sqrt(variance - variance.min() + step**2)
-            self._pixels = _kernels(velocity - grid[0], sigma, top_hat, step, len(grid))
+        if forest.resolution_matrix is None:
+            window, self._pixels = _gaussian_windows(forest, k_par, grid)
         else:
-            # A matrix acts on samples at the pixel centres, so waves that they would alias are left out.
-            window = erfc(np.minimum(10 * (k_par * np.median(width) / np.pi - 1.2), 5)) / 2
-            centres = _extended(velocity, matrix.shape[1] // 2) - grid[0]
-            samples = _kernels(centres, np.full(len(centres), step), None, step, len(grid))
-            self._pixels = _banded(matrix, np.arange(len(matrix)), len(centres)) @ samples
+            window, self._pixels = _matrix_windows(forest, forest.resolution_matrix, k_par, grid)
         if rebinning is not None:
             self._pixels = rebinning @ self._pixels
         self._window = (window * np.exp(0.5 * (k_par * step) ** 2)).astype(np.float32)
@@ -60,7 +53,36 @@ def continuum_shapes(forest: Forest) -> Array:
     """(order + 1, pixels) Legendre polynomials in ln λ. A forest with no order has a constant and a slope."""
     velocity = forest.velocity
     order = 1 if forest.continuum_order is None else forest.continuum_order
-    return np.polynomial.legendre.legvander(2 * (velocity - velocity[0]) / np.ptp(velocity) - 1, order).T
+    x = 2 * (velocity - velocity[0]) / np.ptp(velocity) - 1
+    return np.polynomial.legendre.legvander(x, order).T
+
+
+def _gaussian_windows(forest: Forest, k_par: Array, grid: Array) -> tuple[Array, sparse.csr_array]:
+    """Eq. (12) of the paper, as the window (k,) that all pixels share and the rest (pixels, cells)."""
+    width, step = forest.pixel_width, grid[1] - grid[0]
+    variance = np.broadcast_to(np.square(forest.resolution), width.shape)
+    window = np.exp(-0.5 * np.minimum(k_par**2 * variance.min(), 60))
+    has_one_width = len(width) > 2 and np.ptp(width[1:-1]) < 1e-5 * width[0]
+    top_hat = None
+    if not forest.resolution_includes_pixel:
+        if has_one_width:
+            window = window * np.sinc(k_par * width[1] / (2 * np.pi))
+        else:
+            top_hat = width
+    sigma = np.sqrt(variance - variance.min() + step**2)
+    return window, _kernels(forest.velocity, sigma=sigma, top_hat=top_hat, grid=grid)
+
+
+def _matrix_windows(
+    forest: Forest, matrix: Array, k_par: Array, grid: Array
+) -> tuple[Array, sparse.csr_array]:
+    """The same for a resolution matrix (pixels, diagonals)."""
+    # A matrix acts on samples at the pixel centres, so waves that they would alias are left out.
+    over_nyquist = k_par * np.median(forest.pixel_width) / np.pi
+    window = erfc(np.minimum(10 * (over_nyquist - 1.2), 5)) / 2
+    centres = _extended(forest.velocity, matrix.shape[1] // 2)
+    samples = _kernels(centres, sigma=np.full(len(centres), grid[1] - grid[0]), top_hat=None, grid=grid)
+    return window, _banded(matrix, first=np.arange(len(matrix)), n_columns=len(centres)) @ samples
 
 
 def _before_rebinning(forest: Forest) -> tuple[Forest, sparse.csr_array | None]:
@@ -71,41 +93,47 @@ def _before_rebinning(forest: Forest) -> tuple[Forest, sparse.csr_array | None]:
     first = centre - step * (count - 1) / 2
     starts = np.rint((first - first[0]) / step).astype(int)
     native = np.arange(starts[-1] + count[-1])
-    owner = starts.searchsorted(native, side="right") - 1
-    sigma, matrix = np.broadcast_to(forest.resolution, count.shape), forest.resolution_matrix
+    pixel_of_native = starts.searchsorted(native, side="right") - 1
+    matrix = forest.resolution_matrix
     unbinned = replace(
         forest,
         wavelength=first[0] + step[0] * native,
-        resolution=sigma[owner],
-        resolution_matrix=None if matrix is None else matrix[owner],
+        resolution=np.broadcast_to(forest.resolution, count.shape)[pixel_of_native],
+        resolution_matrix=None if matrix is None else matrix[pixel_of_native],
         native_grid=None,
     )
-    shares = (1 / count[owner]).astype(np.float32)
-    return unbinned, sparse.csr_array((shares, (owner, native)), shape=(len(count), len(native)))
+    shares = (1 / count[pixel_of_native]).astype(np.float32)
+    return unbinned, sparse.csr_array((shares, (pixel_of_native, native)), shape=(len(count), len(native)))
 
 
-def _kernels(
-    centre: Array, sigma: Array, top_hat: Array | None, step: float, n_cells: int
-) -> sparse.csr_array:
-    """(pixels, cells) Gaussians, convolved with top-hats if there are any."""
-    half = int(np.ceil((4.5 * sigma.max() + (0 if top_hat is None else top_hat.max() / 2)) / step))
-    first = np.floor(centre / step).astype(int) + 1 - half
-    x = (first - centre / step).astype(np.float32)[:, None] + np.arange(2 * half, dtype=np.float32)
+def _kernels(velocity: Array, *, sigma: Array, top_hat: Array | None, grid: Array) -> sparse.csr_array:
+    """(pixels, cells) Gaussians at these v, convolved with top-hats if there are any. All are in km/s."""
+    step = grid[1] - grid[0]
+    reach = 4.5 * sigma.max()
+    if top_hat is not None:
+        reach += top_hat.max() / 2
+    half = int(np.ceil(reach / step))
+    centre = (velocity - grid[0]) / step
+    first = np.floor(centre).astype(int) + 1 - half
+    # From each pixel to its cells, in units of σ.
+    x = (first - centre).astype(np.float32)[:, None] + np.arange(2 * half, dtype=np.float32)
     x *= (step / sigma).astype(np.float32)[:, None]
     if top_hat is None:
         values = np.exp(-0.5 * x**2) * (step / np.sqrt(2 * np.pi) / sigma)[:, None]
     else:
         edge = (top_hat / 2 / sigma)[:, None]
         values = (ndtr(x + edge) - ndtr(x - edge)) * (step / top_hat)[:, None]
-    return _banded(values, first, n_cells)
+    return _banded(values, first=first, n_columns=len(grid))
 
 
-def _banded(values: Array, first: Array, n_columns: int) -> sparse.csr_array:
-    """The matrix whose row i holds values[i] from column first[i] on."""
-    n_rows, width = values.shape
+def _banded(values: Array, *, first: Array, n_columns: int) -> sparse.csr_array:
+    """The matrix with M[i, first[i] + j] = values[i, j]. The columns wrap around."""
+    n_pixels, width = values.shape
     columns = (first[:, None] + np.arange(width)) % n_columns
-    entries = values.astype(np.float32).ravel(), columns.ravel(), width * np.arange(n_rows + 1)
-    return sparse.csr_array(entries, shape=(n_rows, n_columns))
+    starts = width * np.arange(n_pixels + 1)
+    return sparse.csr_array(
+        (values.astype(np.float32).ravel(), columns.ravel(), starts), shape=(n_pixels, n_columns)
+    )
 
 
 def _extended(velocity: Array, n: int) -> Array:

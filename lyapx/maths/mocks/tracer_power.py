@@ -180,6 +180,10 @@ class TracerPower:
 
 def _without_redshift_errors(theory: Theory) -> tuple[Theory, TracerClustering]:
     """The theory at true redshifts, and the errors to draw. A user's spectra are taken as they are."""
+    if not (hasattr(theory, "tracer_cross") and hasattr(theory, "tracer_auto")):
+        raise LyapxError(
+            "a function needs the attributes tracer_cross and tracer_auto to give a mock tracers"
+        )
     if not isinstance(theory, FluxPower):
         return theory, TracerClustering()
     if theory.parameters.get("proximity_strength", 0) != 0:

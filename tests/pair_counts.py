@@ -1,7 +1,7 @@
 """Plain sums over pairs of a pixel and a tracer, and what a model expects of them."""
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
@@ -13,16 +13,16 @@ def on_sphere(ra, dec):
     return np.c_[np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
 
 
-def correlation_function(p3d, *, resolution, pixel, widest):
-    """ξ(mean v, θ, Δv) = ∫ dk/π Re[Px exp(ikΔv)], through a Gaussian and a pixel."""
-    z = np.linspace(1.8, 3.7, 20)
-    theta = np.r_[0, np.geomspace(1e-5, 0.004, 60), np.arange(0.0042, widest + 3e-4, 2e-4)]
+def correlation_function(p3d, *, resolution, pixel, widest, pixels=1):
+    """ξ(mean v, θ, Δv) = ∫ dk/π Re[Px exp(ikΔv)], through a Gaussian and the top-hats of some pixels."""
+    z = np.linspace(1.8, 3.7, 58)
+    theta = np.r_[0, np.geomspace(1e-5, 0.003, 120), np.arange(0.0031, widest + 2e-4, 1e-4)]
     separation = 200 * np.sinh(np.linspace(-5, 5, 401))
-    k = np.r_[np.arange(0, 0.006, 2e-5), np.arange(0.006, 0.05, 1e-4)]
-    weights = np.gradient(k) / np.pi * np.exp(-0.5 * (k * resolution) ** 2) * np.sinc(k * pixel / 2 / np.pi)
-    weights[0] /= 2
-    px = hankel_matrix(k_perp_grid(), theta) @ p3d(z[:, None, None], k_perp_grid()[:, None], k)
-    xi = ((px * weights) @ np.exp(1j * np.outer(k, separation))).real
+    nodes, k = np.r_[np.arange(0, 0.005, 4e-5), np.geomspace(0.005, 0.05, 40)], np.arange(1.5e-5, 0.05, 3e-5)
+    weights = 3e-5 / np.pi * np.exp(-0.5 * (k * resolution) ** 2) * np.sinc(k * pixel / 2 / np.pi) ** pixels
+    px = hankel_matrix(k_perp_grid(), theta) @ p3d(z[:, None, None], k_perp_grid()[:, None], nodes)
+    spline = CubicSpline(nodes, np.eye(len(nodes)))(k).T
+    xi = (px @ ((spline * weights) @ np.exp(1j * np.outer(k, separation)))).real
     return RegularGridInterpolator((C * np.log1p(z), theta, separation), xi)
 
 
