@@ -11,6 +11,8 @@ so its cross-power with the quasars is W P_qF + (1 − W) P_qF at every scale. T
 has whatever power is left of P_FF. Powers are in km/s rad², k⊥ in 1/rad and k∥ in s/km.
 """
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
@@ -28,8 +30,8 @@ from lyapx.maths.window import gauss_points
 _FILTER_SCALES = np.geomspace(0.25, 1, 9)
 # ⟨g²⟩ stays below the first, unless dense quasars need more scales in g. It never passes the second.
 _USUAL_VARIANCE, _HIGHEST_VARIANCE = 1.0, 3.5
-# The same for the load, (1 − W) P_qq / N. Above 1, r would need a negative power.
-_USUAL_LOAD, _HIGHEST_LOAD = 0.25, 0.9
+# The load is (1 − W) P_qq / N. Above 1, r would need a negative power.
+_HIGHEST_LOAD = 0.9
 _N_REDSHIFTS = 16
 # The wavenumbers at which E is tabulated, in units of those at which W ends.
 _EXCESS_STEP = 0.025
@@ -73,7 +75,18 @@ class SmoothField:
         decorrelation = 1 - j0(self.k_perp_max * self._k * angle)
         return float(np.sqrt(2 * np.max(self._mode_variance.sum(axis=2) @ decorrelation)))
 
-    def excess_table(self) -> Array:
+    def excess(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
+        """E in km/s rad². The arguments broadcast."""
+        indices = np.broadcast_arrays(
+            np.interp(velocity_of_redshift(z), self.velocity, np.arange(len(self.velocity))),
+            np.abs(k_perp) / (self.k_perp_max * _EXCESS_STEP),
+            np.abs(k_par) / (self.k_par_max * _EXCESS_STEP),
+        )
+        values = map_coordinates(self._excess_table, np.reshape(indices, (3, -1)), order=1, cval=0.0)
+        return values.reshape(indices[0].shape)
+
+    @cached_property
+    def _excess_table(self) -> Array:
         """(z, k⊥, k∥) E, the transform of exp(ξ) − 1 − ξ, at `_EXCESS_K`."""
         r, weights = gauss_points(np.linspace(0, 45, 61), order=4)
         phase = np.outer(r, self._k)
@@ -92,6 +105,7 @@ class TracerPower:
         v_range: The lowest and highest v that matter, in km/s.
 
     Attributes:
+        field: The statistics of g.
         errors: The dispersion and offset that are drawn for each quasar. The parts of δ do not include them.
         small_scale_fraction: The factor on H. It is 1 unless the quasars are too dense for that.
     """
@@ -106,11 +120,18 @@ class TracerPower:
         _check_spectra(self._theory, z, k_perp, k_par)
         auto = self._theory.tracer_auto(z, k_perp, k_par)
 
+        # A smooth g lacks the quasars' power at high k, and a rough one has too much of it at low k. Take a
+        # rougher one only if it is clearly nearer the theory, or if the load demands it.
+        least_mismatch = np.inf
+        load = np.inf
         for field in _smooth_fields(self._theory, velocity):
-            self.field, self._excess = field, field.excess_table()
-            load = np.max((1 - field.filter(k_perp, k_par)) * auto / self._noise(z, k_perp, k_par))
-            if load <= _USUAL_LOAD:
+            noise = 1 / density + field.excess(z, k_perp, k_par)
+            in_g = field.filter(k_perp, k_par) * auto
+            mismatch = np.abs(np.log((in_g + noise) / (auto + 1 / density))).max()
+            if mismatch > 0.8 * least_mismatch and load <= _HIGHEST_LOAD:
                 break
+            self.field, least_mismatch = field, mismatch
+            load = np.max((auto - in_g) / noise)
         self.small_scale_fraction = float(np.sqrt(_HIGHEST_LOAD / max(load, _HIGHEST_LOAD)))
 
     # What the mock has
@@ -128,7 +149,7 @@ class TracerPower:
         """The catalogue's own power without shot noise, W P_qq + E. It is only near the theory's."""
         linear = self.field.filter(k_perp, k_par) * self._theory.tracer_auto(z, k_perp, k_par)
         errors = np.abs(self.errors.redshift_errors(np.asarray(k_par)))
-        return (linear + self._excess_at(z, k_perp, k_par)) * errors**2
+        return (linear + self.field.excess(z, k_perp, k_par)) * errors**2
 
     def cross_without_errors(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
         """`tracer_cross` at the quasars' true redshifts."""
@@ -165,17 +186,7 @@ class TracerPower:
 
     def _noise(self, z: Array, k_perp: Array, k_par: Array) -> Array:
         """N."""
-        return 1 / self.density + self._excess_at(z, k_perp, k_par)
-
-    def _excess_at(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
-        field = self.field
-        indices = np.broadcast_arrays(
-            np.interp(velocity_of_redshift(z), field.velocity, np.arange(_N_REDSHIFTS)),
-            np.abs(k_perp) / (field.k_perp_max * _EXCESS_STEP),
-            np.abs(k_par) / (field.k_par_max * _EXCESS_STEP),
-        )
-        values = map_coordinates(self._excess, np.reshape(indices, (3, -1)), order=1, cval=0.0)
-        return values.reshape(indices[0].shape)
+        return 1 / self.density + self.field.excess(z, k_perp, k_par)
 
 
 def _without_redshift_errors(theory: Theory) -> tuple[Theory, TracerClustering]:
