@@ -2,7 +2,7 @@
 
 A population of uniform mean density fills the survey and a border around it, so that the forests' statistics
 are the same everywhere. The catalogue is a random part of it, with the recipe's distribution of redshifts.
-`tracer_power` explains how the spectra come out right.
+`tracer_power` explains how the spectra come out right, and defines g, A and H.
 """
 
 import math
