@@ -41,6 +41,13 @@ def test_the_power_is_that_of_the_plain_sums_over_each_quasars_pairs():
     assert np.abs(difference).max() < 0.01
 
 
+def test_an_id_that_very_many_forests_share_is_not_taken_for_one_quasar(monkeypatch, caplog):
+    monkeypatch.setattr("lyapx.maths.estimator.exposures.MOST_EXPOSURES", 2)
+    first, second, *_ = make_forests("log")
+    result = measure([first] * 3 + [second] * 2, BANDS, THETA, p1d=p1d, basis=basis("default"))
+    assert result.exposures.n_pairs.tolist() == [1] and "3 forests share the quasar 0" in caplog.text
+
+
 def exposed(n_exposures, *, true_noise, stated_noise, n_realisations=400):
     """Twelve quasars, each of whose exposures holds the same Gaussian field with the fiducial P1D."""
     rng, forests = np.random.default_rng(1), []

@@ -18,6 +18,7 @@ from lyapx.maths.estimator.local.checks import LARGEST_ERROR, shift_in_sigma
 from lyapx.maths.estimator.tracers import estimator
 from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.forest import Forest
+from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.linalg import reciprocal, scaled_eigh
 from lyapx.maths.tracers import Tracers
 
@@ -270,3 +271,17 @@ def test_a_mean_delta_does_not_leak_in_through_the_redshift_distribution(fisher,
     np.testing.assert_allclose(cleaned.mean_share, cleaned.n_pairs / len(forests) / len(tracers), rtol=0.15)
     np.testing.assert_allclose(cleaned.region_gradient.sum(axis=0), cleaned.gradient, atol=1e-9)
     assert not leaking.mean_share.any()
+
+
+def test_a_power_that_is_the_same_at_every_angle_goes_with_the_mean():
+    """Four fifths of the pairs lie beyond the last bin, and they too are in the mean."""
+    forests, tracers = empty_survey()
+    measured = measure(
+        forests[:100], WIDE, EDGES, tracers=tracers, tracer_options=TracerOptions(remove_mean="yes")
+    )
+    assert measured.tracers.mean_share.sum() < 0.25
+
+    def everywhere_one(z, k_perp, k_par):
+        return 4 * np.pi * np.exp(-(k_perp**2)) + 0 * (z + k_par)
+
+    assert np.abs(Predictor(measured).tracers(everywhere_one)).max() < 0.03

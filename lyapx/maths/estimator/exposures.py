@@ -10,6 +10,7 @@ is 1 but for zeros on its diagonal. Then
 The local weights give the a_I at each (v, k∥), and so the ratio X of the two in each band.
 """
 
+import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -35,6 +36,10 @@ from lyapx.maths.units import Array, redshift_of_velocity
 
 # The pairs are summed as the one θ bin of a binning of their own.
 PAIR_ROW = 1
+# The cost grows as the square of a quasar's exposures. More than this suggest an ID that many quasars share.
+MOST_EXPOSURES = 50
+
+log = logging.getLogger("lyapx")
 
 
 def exposure_groups(forests: ForestList, among: Array) -> list[Array]:
@@ -45,6 +50,10 @@ def exposure_groups(forests: ForestList, among: Array) -> list[Array]:
     repeated = repeated[np.argsort(forests.quasar[repeated], kind="stable")]
     groups = []
     for group in np.split(repeated, np.flatnonzero(np.diff(forests.quasar[repeated])) + 1):
+        if len(group) > MOST_EXPOSURES:
+            message = "%d forests share the quasar %d, too many to be its exposures. They are not paired"
+            log.warning(message, len(group), forests.id[group[0]])
+            continue
         blue_end, red_end = forests.extent[group].T
         overlaps = np.maximum.outer(blue_end, blue_end) < np.minimum.outer(red_end, red_end)
         if len(group := group[overlaps.sum(axis=1) > 1]):

@@ -22,6 +22,7 @@ from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.theory.terms.term import Observation
 from lyapx.maths.theory.transform import GridTransform, built_in_px
 from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
+from lyapx.maths.uncertainty.radial_modes import Rings
 from lyapx.maths.units import Array, velocity_of_redshift
 from lyapx.maths.window import Window
 
@@ -101,12 +102,12 @@ class Predictor:
 
     @property
     def tracer_angles(self) -> Array:
-        """(n,) the mean angle in each part of each of the tracers' bins."""
+        """(n,) the mean angle in each part of each of the tracers' bins, then `_pairs_beyond_the_bins`."""
         return self._tracer_geometry[0]
 
     @property
     def tracer_average(self) -> Array:
-        """(B, n) the weight of each of those angles in each bin."""
+        """(B, n) the weight of each of those angles in each bin. It is negative beyond the bins."""
         return self._tracer_geometry[1]
 
     @cached_property
@@ -147,7 +148,10 @@ class Predictor:
 
     @cached_property
     def _tracer_geometry(self) -> tuple[Array, Array]:
-        return _angular_average(self._tracer_sums.theta_mean, self._tracer_sums.theta_weight)
+        sums = self._tracer_sums
+        angles, average = _angular_average(sums.theta_mean, sums.theta_weight)
+        wider_angles, wider_average = _pairs_beyond_the_bins(sums)
+        return np.r_[angles, wider_angles], np.c_[average, -np.tile(wider_average, (len(average), 1))]
 
     @cached_property
     def _tracers(self) -> GridTransform:
@@ -227,3 +231,17 @@ def _angular_average(theta_mean: Array, theta_weight: Array) -> tuple[Array, Arr
     average = np.zeros((len(weight), len(part)))
     average[theta_bin, np.arange(len(part))] = weight[theta_bin, part]
     return theta_mean[theta_bin, part], average
+
+
+def _pairs_beyond_the_bins(sums: TracerMeasurement) -> tuple[Array, Array]:
+    """Angles (n,), and weights (n,) that give the mean Px of all pairs beyond the last θ edge.
+
+    If the mean δ was removed, so was the mean of Px over all pairs. That is the mean of these pairs, plus
+    each bin's `mean_share` of its difference from them.
+    """
+    n_bins, share_beyond = len(sums.n_pairs), 1 - sums.mean_share.sum()
+    if not sums.mean_share.any() or sums.statistics is None or share_beyond < 0.01:
+        return np.zeros(0), np.zeros(0)
+    rings = Rings(sums.theta_edges, extended=True)
+    share = rings.bin_mean[:, n_bins:] @ sums.statistics.bin_shares[n_bins:]
+    return rings.theta[share > 0], share[share > 0] / share_beyond
