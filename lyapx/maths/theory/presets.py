@@ -89,10 +89,10 @@ PRESETS = {
             "proximity_strength": 0.395,
         },
         coefficients=_COEFFICIENTS,
-        # Those on L and C IV are of Vega's later examples.
+        # Those on L and C IV, and a free ionising background, are of Vega's later examples.
         priors=_PRIORS | {"hcd_length": (5.0, 1.0), "c4_bias": (-0.019, 0.005)},
         bounds=_BOUNDS | {"hcd_length": (0.0, 10.0)},
-        free=(*_FREE, "hcd_length", "c4_bias"),
+        free=(*_FREE, "hcd_length", "c4_bias", "uv_bias"),
         free_with_tracers=(*_FREE_WITH_TRACERS, "proximity_strength"),
     ),
     "eboss": Preset(
