@@ -1,5 +1,6 @@
 """The Python interface: open a result, or measure a small survey from arrays."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -140,7 +141,15 @@ def _theory(run: loader.Run, model: P3D | None, *, runs_code: bool) -> Theory:
         return model
     if model is not None:
         return as_theory(model, fiducial=run.model())
-    return load_theory(run.config) if runs_code else run.model()
+    if runs_code:
+        return load_theory(run.config)
+    if run.config.model.theory is not None:
+        logging.getLogger("lyapx").warning(
+            "%s names a model.theory, which opening a result never runs. Fits of it use the built-in model, "
+            "unless you pass model= or open the run's config",
+            run.path,
+        )
+    return run.model()
 
 
 def _kind_of(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Theories from the config's sections and the files that they name, and their copies in results."""
 
 import logging
+from dataclasses import replace
 from functools import cache
 from importlib.resources import as_file, files
 from pathlib import Path
@@ -85,7 +86,12 @@ def load_theory(config: Config, *, warn: bool = True) -> Theory:
             "runs the code that a result names. Give the run's config file instead"
         )
     function = load_function(named.file, named.function)
-    return as_theory(function, fiducial=built_in, name=f"{named.file.name}:{named.function}")
+    theory = as_theory(function, fiducial=built_in, name=f"{named.file.name}:{named.function}")
+    plain = replace(built_in, terms=())
+    ignored = [name for name in built_in.parameters if name not in plain.parameters | theory.parameters]
+    if warn and ignored:
+        log.warning("model.theory replaces the built-in P3D, so fits leave out its %s", ", ".join(ignored))
+    return theory
 
 
 def mock_truth(config: Config, *, warn: bool = True) -> Theory:

@@ -69,8 +69,12 @@ def _runs(header: Header) -> list[RunData]:
     # A sum without this record has only the cuts of its first run.
     if PARTS in header.settings or not deltas:
         return [RunData(deltas=deltas, ranges={}, footprint=[])]
-    cuts = parse_config(header.config).cuts
+    config = parse_config(header.config)
+    cuts = config.cuts
     ranges = {name: getattr(cuts, name).tolist() for name in _RANGES if getattr(cuts, name) is not None}
+    if config.lyb.deltas:
+        # The Lyβ region has a cut of its own, so two runs that this one parts may still share all of it.
+        ranges.pop("rest_frame", None)
     footprint = str(cuts.footprint)
     known = [footprint, header.inputs[footprint]] if footprint in header.inputs else []
     return [RunData(deltas=deltas, ranges=ranges, footprint=known)]
@@ -90,7 +94,7 @@ def _check_apart(ours: RunData, theirs: RunData, names: str) -> None:
             f"{names} were made from the same deltas, which would count twice: they share {len(shared)} "
             f"files by checksum, such as {shared[0]}. Runs on the same files can be added only if their "
             "cuts.footprint (the maps must still be there), cuts.observed, cuts.rest_frame or cuts.z_quasar "
-            "do not overlap"
+            "do not overlap. With a Lyβ region, cuts.rest_frame is not enough"
         )
     log.warning(
         "%s split the same deltas by cuts.%s, so they see the same sky. The sum takes them as independent, "

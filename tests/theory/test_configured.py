@@ -104,6 +104,13 @@ def test_a_function_has_its_numeric_keywords_and_the_terms_without_a_p3d(tmp_pat
         theory.tracer_cross(*POINT)
 
 
+def test_terms_that_a_theory_replaces_are_named(tmp_path, caplog):
+    load_theory(config_with(tmp_path, "theory = my theory.py:p3d\nsky_amplitude = 0.1"))
+    assert not caplog.text
+    load_theory(config_with(tmp_path, "theory = my theory.py:p3d\nsi3_bias = -0.01"))
+    assert "fits leave out its si3_bias" in caplog.text
+
+
 def test_a_function_may_bring_its_spectrum_with_tracers():
     def p3d(z, k_perp, k_par, bias=-0.1):
         return bias**2 + 0 * k_par

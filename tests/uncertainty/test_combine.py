@@ -123,6 +123,13 @@ def test_the_same_deltas_may_be_split_by_cuts_that_do_not_overlap(make_run, tmp_
     assert add(tmp_path / "sum", blue, red) == 0
     assert add(tmp_path / "twice", blue, wide) != 0
 
+    inner, outer = (make_run(deltas, f"cuts.rest_frame={x}") for x in ("1040 1120", "1120 1200"))
+    assert add(tmp_path / "sum", inner, outer) == 0
+    inner, outer = (
+        make_run(deltas, f"cuts.rest_frame={x}", "lyb.deltas=b") for x in ("1040 1120", "1120 1200")
+    )
+    assert add(tmp_path / "twice", inner, outer) != 0
+
     def within(name, nside, low, high):
         latitude = healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)[1]
         healpy.write_map(tmp_path / name, ((latitude > low) & (latitude < high)).astype(float), dtype=float)

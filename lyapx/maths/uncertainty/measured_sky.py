@@ -111,7 +111,7 @@ class MeasuredSky:
         opposite_ends = 2 / 3 * shared_forest * triangles + quadrangles / 2
         relative = same_end + np.sqrt(outer(bins_within, bins_within)) * opposite_ends
 
-        # Two pairs with a forest in common, each correlated along its own length: 2 w̄ N S.
+        # Two pairs with a forest in common, each correlated along its own length: the third line of (C4).
         along_pair = modes.px @ self._rings.bin_mean * np.sqrt(self._rings.bin_areas) * (1 + bins_within) / 2
         relative += 2 * outer(typical * total * along_pair, along_pair) * self._spoke_density[self._z_index]
 

@@ -67,6 +67,8 @@ class Reference:
         half = np.diff(knots) / 2
         kernels = hats(bands.k_par, knots[:-1] + np.outer(1 + np.array([-1, 1]) / np.sqrt(3), half))
         along_k = np.einsum("aps,bps,s->ab", kernels, kernels, half) / np.pi
+        # Tr W S W S is ∫ dv hat² ∫ dk/2π hat_k² over (width · step)², and the overlap is that first integral
+        # in segments, each width · step long.
         fisher = np.kron(_matrices(overlap)[0], along_k) / (segments.width * grids.grid.step)
         return cls(fisher=np.kron(np.eye(n_parts), fisher), overlap=overlap)
 
