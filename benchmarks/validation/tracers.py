@@ -115,27 +115,31 @@ def print_errors(mocks):
         print(f"{'tracers/' + name:32}{mean_and_error([each[name] for each in stored]):>17}")
 
 
-def print_parameters(mocks, *, fit_each):
-    """The maximum of the product of all the likelihoods, by one Newton step, and the fits of each mock."""
-    spectra = [scatter.joint_spectrum(mock, "gaussian").without_p1d() for mock in mocks]
-    scores, fishers = zip(*map(scatter.score_and_fisher, spectra, mocks), strict=True)
-    covariance = np.linalg.inv(np.sum(fishers, axis=0))
-    truth = np.array([mocks[0].theory.parameter(name).value for name in scatter.STEPS])
-    together, error = truth + covariance @ np.sum(scores, axis=0), np.sqrt(np.diag(covariance))
-    if fit_each:
-        fits = [lyapx.fit(each, list(scatter.STEPS), model=default_flux_power()) for each in spectra]
-        values = np.array([fit.values for fit in fits])
-        errors = np.array([np.sqrt(np.diag(fit.covariance)) for fit in fits])
-    print(
-        f"{'':20}{'truth':>10}{'all mocks':>24}"
-        + (f"{'mean of fits':>24}{'rms pull':>10}" if fit_each else "")
-    )
+def print_all_mocks(mocks, kind):
+    """The maximum of the product of all the likelihoods, by one Newton step from the truth."""
+    spectra = [scatter.joint_spectrum(mock, kind).without_p1d() for mock in mocks]
+    scores, fishers = map(np.array, zip(*map(scatter.score_and_fisher, spectra, mocks), strict=True))
+    covariance = np.linalg.inv(fishers.sum(axis=0))
+    shift = covariance @ scores.sum(axis=0)
+    # What each mock adds to the shift gives an error that does not rely on the covariance.
+    contributions = (scores - fishers @ shift) @ covariance
+    from_scatter = np.sqrt(len(mocks) * np.var(contributions, axis=0, ddof=1))
+    print(f"{'All mocks, ' + kind:20}{'truth':>10}{'found':>10}{'scatter':>10}{'quoted':>10}")
     for i, name in enumerate(scatter.STEPS):
-        line = f"{name:20}{truth[i]:10.4g}{f'{together[i]:.4g} ± {error[i]:.2g}':>24}"
-        if fit_each:
-            pull = np.sqrt(np.mean(((values[:, i] - truth[i]) / errors[:, i]) ** 2))
-            line += f"{mean_and_error(values[:, i]):>24}{pull:10.2f}"
-        print(line)
+        truth, quoted = mocks[0].theory.parameter(name).value, np.sqrt(covariance[i, i])
+        print(f"{name:20}{truth:10.4g}{truth + shift[i]:10.4g}{from_scatter[i]:10.2g}{quoted:10.2g}")
+
+
+def print_each_mock(mocks):
+    """What lyapx.fit finds in each mock, from the default model."""
+    spectra = [scatter.joint_spectrum(mock, "gaussian").without_p1d() for mock in mocks]
+    fits = [lyapx.fit(each, list(scatter.STEPS), model=default_flux_power()) for each in spectra]
+    values = np.array([fit.values for fit in fits])
+    errors = np.array([np.sqrt(np.diag(fit.covariance)) for fit in fits])
+    print(f"{'Each mock':20}{'mean':>24}{'rms pull':>10}")
+    for i, name in enumerate(scatter.STEPS):
+        pulls = (values[:, i] - mocks[0].theory.parameter(name).value) / errors[:, i]
+        print(f"{name:20}{mean_and_error(values[:, i]):>24}{np.sqrt(np.mean(pulls**2)):10.2f}")
 
 
 def main():
@@ -150,8 +154,11 @@ def main():
     if not args.only_simulate:
         print(f"{len(mocks)} mocks, ν = {scatter.joint_spectrum(mocks[0], 'fisher').dof}")
         print_errors(mocks)
+        for kind in "gaussian", "fisher":
+            print_all_mocks(mocks, kind)
         # The dense galaxies' cross-power is not quite the theory's, so only its deviations can be fitted.
-        print_parameters(mocks, fit_each=args.survey == "quasars")
+        if args.survey == "quasars":
+            print_each_mock(mocks)
     print(f"{time.process_time():.0f} CPU seconds")
 
 
