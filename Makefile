@@ -5,7 +5,7 @@ RANKS ?= 2
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-slow lint
 
 install: .venv/installed
 
@@ -21,7 +21,10 @@ demo: install
 	$(BIN)/lyapx-plot configs/demo.ini
 
 test: install
-	$(BIN)/python -m pytest -n $(RANKS) --dist loadfile
+	$(BIN)/python -m pytest -n $(RANKS) --dist loadfile -m 'not slow'
+
+test-slow: install
+	$(BIN)/python -m pytest -n $(RANKS) --dist loadfile -m slow
 
 lint: install
 	$(BIN)/ruff check . bin/*
