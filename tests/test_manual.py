@@ -10,11 +10,12 @@ from docutils.core import publish_doctree
 
 CHECKOUT = Path(__file__).parents[1]
 PAGES = [CHECKOUT / "README.rst", *sorted((CHECKOUT / "docs").rglob("*.rst"))]
+PAGES = [page for page in PAGES if page.parent.name != "tables"]
 
 
 def linked_files(page):
     settings = {"halt_level": 2, "syntax_highlight": "none"}
-    tree = publish_doctree(page.read_text(encoding="utf-8"), settings_overrides=settings)
+    tree = publish_doctree(page.read_text(encoding="utf-8"), str(page), settings_overrides=settings)
     targets = [node.get("refuri", "") for node in tree.findall(nodes.reference)]
     targets += [node["uri"] for node in tree.findall(nodes.image)]
     return {(page.parent / t.partition("#")[0]).resolve() for t in targets if t and "://" not in t}
