@@ -15,6 +15,7 @@ import sys
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -25,6 +26,7 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 MANUAL_TABLES = CHECKOUT / "docs" / "validation" / "tables"
 TINY_TABLES = CHECKOUT / "runs" / "validation-tiny" / "tables"
 TINY = os.environ.get("LYAPX_TINY") == "1"
+TABLES = TINY_TABLES if TINY else MANUAL_TABLES
 PACKAGE = ("lyapx", "configs")
 
 
@@ -141,6 +143,12 @@ def typeset(cell: object) -> str:
     return text if "``" in text else re.sub(r"(?<![\w-])-(?=\d)", "−", text)
 
 
+def span(values: Iterable[float], style: str) -> str:
+    """The smallest and the largest value in a format, such as "1.6% to 2.6%"."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(format(value, style) for value in (ordered[0], ordered[-1])))
+
+
 def simple_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     """A table in reStructuredText. A short row is filled with empty cells."""
     lines = [[typeset(cell) for cell in row] for row in (header, *rows)]
@@ -185,7 +193,39 @@ def write_table(
         table,
         f".. container:: stamp\n\n{textwrap.indent(stamp, '   ')}",
     ]
-    path = size(MANUAL_TABLES, tiny=TINY_TABLES) / f"{name}.rst"
+    path = TABLES / f"{name}.rst"
     write_whole(path, ("\n\n".join(filter(None, parts)) + "\n").encode())
     print("", name, table, *substitutions, sep="\n", flush=True)
     return path
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What a table's file says of itself. One that no script wrote has no digest."""
+
+    commit: str
+    command: str | None
+    scripts: list[str]
+    digest: str | None
+    figures: dict[str, str]
+
+    @classmethod
+    def read(cls, path: Path) -> "Stamp":
+        text = path.read_text(encoding="utf-8")
+
+        def found(pattern: str) -> str | None:
+            match = re.search(pattern, text, re.MULTILINE)
+            return match[1] if match else None
+
+        return cls(
+            commit=found(r"^   (?:Made|Recorded) at commits? ([^,.]+)") or "unknown",
+            command=found(r"^   Made at .* by ``(.*)``\.$"),
+            scripts=(found(r"^   scripts: (.*)") or "").split(),
+            digest=found(r"^   digest: (\w+)"),
+            figures=dict(re.findall(r"^\.\. \|\w+\.(.+?)\| replace:: (.*)", text, re.MULTILINE)),
+        )
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the package and the scripts are as they were when the table was made."""
+        return self.digest == source_digest(self.scripts)

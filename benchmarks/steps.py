@@ -1,0 +1,99 @@
+"""The steps of ``make validate``: every command that writes a table of the manual."""
+
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Step:
+    """One run of a script.
+
+    Attributes:
+        command: A script in benchmarks/ and its arguments. WORK stands for a scratch folder, and
+            $LYAPX_TEST_DATA and $LYAPX_WRITERS for those folders.
+        tables: The names of the tables that it writes, with spaces between them.
+        minutes: The CPU time to expect.
+        also_needs: Variables that the script reads by itself.
+        alone: It measures time, so nothing runs beside it. Such steps run last, in the order of STEPS.
+        shares: An earlier step whose WORK it uses. Both must run alone.
+        own_target: It runs only when it is named.
+    """
+
+    name: str
+    command: str
+    tables: str
+    minutes: float
+    also_needs: tuple[str, ...] = ()
+    alone: bool = False
+    shares: str | None = None
+    own_target: bool = False
+
+    @property
+    def needs(self) -> list[str]:
+        """The environment variables without which it is skipped."""
+        return sorted({*re.findall(r"\$(\w+)", self.command), *self.also_needs})
+
+    @property
+    def folder(self) -> str:
+        return self.shares or self.name
+
+    @property
+    def typed(self) -> str:
+        """The command as a reader would type it, and as the stamp of its tables has it."""
+        return f"python benchmarks/{self.command}"
+
+
+DATA = "$LYAPX_TEST_DATA/data"
+
+STEPS = [
+    # The estimator
+    Step("accuracy_dense", "validation/accuracy.py", "accuracy_dense", 0.3),
+    Step("accuracy_real", "validation/accuracy.py $LYAPX_TEST_DATA/reference", "accuracy_real", 0.7),
+    Step("p1d_chi2", "validation/p1d_chi2.py", "accuracy_p1d", 2),
+    Step("local_weights", "validation/local_weights.py WORK", "local_weights local_weights_sum", 6),
+    # Fits
+    Step("bias", "validation/bias.py WORK", "bias_other_truth", 3.5),
+    Step(
+        "noise_free",
+        f"validation/noise_free.py WORK {DATA}/desi_petal/desi-positioners.csv",
+        "noise_free_fits noise_free_beyond noise_free_terms noise_free_bands",
+        7,
+    ),
+    Step("bao_bins", "validation/bao_bins.py", "bao_bins", 1),
+    Step("forecast", "validation/forecast.py WORK", "forecast forecast_patches", 5),
+    Step("blinding", "validation/blinding.py", "blinding", 0.3),
+    Step(
+        "sherwood",
+        f"validation/sherwood.py {DATA}/sherwood",
+        "sherwood_free sherwood_fixed sherwood_haloes",
+        0.5,
+    ),
+    # Mocks
+    Step("mock_covariance", "validation/mock_covariance.py", "mock_covariance", 0.3),
+    # Tracers
+    #
+    # Contaminated mocks
+    #
+    # Continuum fits
+    #
+    # Real spectra
+    #
+    # Error bars
+    #
+    # Time, memory and disk
+    Step("speed", "speed.py WORK surveys", "speed_surveys speed_tracers", 5.5, alone=True),
+    Step("speed_settings", "speed.py WORK settings", "speed_settings", 4, alone=True, shares="speed"),
+    Step(
+        "speed_picca",
+        "speed.py WORK picca $LYAPX_WRITERS/picca/bin/picca_cf.py",
+        "speed_picca",
+        1.5,
+        alone=True,
+        shares="speed",
+    ),
+    Step("speed_small", f"speed.py WORK small {DATA}/boss_p1d", "speed_small", 0.6, alone=True),
+    Step("speed_likelihood", "likelihood.py", "speed_likelihood", 0.5, alone=True),
+    Step("speed_joint", "joint_likelihood.py", "speed_joint", 2, alone=True),
+    Step("scaling", "scaling.py", "scaling", 1, alone=True),
+    Step("boss", "all_of_boss.py WORK", "speed_boss bias_paper", 32, alone=True, own_target=True),
+]
