@@ -17,6 +17,8 @@ os.environ["PATH"] = os.pathsep.join(
     map(str, [Path(sys.executable).parent, CHECKOUT / "bin", os.environ["PATH"]])
 )
 threadpool_limits(1)
+# The tests start hundreds of programs. Each would compile its imports anew if it could not keep the bytecode.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(autouse=True)
