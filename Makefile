@@ -4,14 +4,21 @@ RANKS ?= 2
 
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+PYTEST := $(BIN)/python -m pytest -n $(RANKS) --dist loadfile
 
-.PHONY: install demo test test-slow lint
+.PHONY: install install-docs demo docs test test-slow lint validate validate-tiny validate-boss validate-dr2
 
 install: .venv/installed
+install-docs: .venv/docs-installed
 
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[mpich,cobaya,test]'
+	$(INSTALL) '.[mpich,cobaya,test]'
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	$(INSTALL) '.[docs]'
 	touch $@
 
 demo: install
@@ -20,13 +27,33 @@ demo: install
 	$(BIN)/lyapx-fit configs/demo.ini
 	$(BIN)/lyapx-plot configs/demo.ini
 
+# The gallery and the notebook show the demo, so it must be that of the present code.
+runs/demo/plots/px.png: configs/demo.ini $(shell find lyapx -name '*.py')
+	$(MAKE) demo
+
+docs: install-docs runs/demo/plots/px.png
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "Open build/docs/index.html"
+
 test: install
-	$(BIN)/python -m pytest -n $(RANKS) --dist loadfile -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 test-slow: install
-	$(BIN)/python -m pytest -n $(RANKS) --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check . bin/*
 	$(BIN)/ruff format --check . bin/*
 	$(BIN)/mypy lyapx
+
+validate: install
+	$(BIN)/python benchmarks/validate.py --jobs $(RANKS) $(STEPS)
+
+validate-tiny: install
+	$(BIN)/python benchmarks/validate.py --tiny --jobs $(RANKS) $(STEPS)
+
+validate-boss: install
+	$(BIN)/python benchmarks/validate.py boss
+
+validate-dr2: install
+	$(BIN)/python benchmarks/validate.py desi_dr2
