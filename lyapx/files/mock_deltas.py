@@ -17,6 +17,7 @@ from lyapx.files.deltas.discovery import UNFINISHED_MOCK
 from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.observer import ObservedForest
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 from lyapx.version import __version__
@@ -172,6 +173,11 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
     with np.errstate(divide="ignore"):
         columns |= {"DELTA": delta[0], "IVAR": (1 / forest.noise).astype(np.float32)}
     columns["WEIGHT"] = forest.usable.astype(np.float32)
+    if isinstance(forest, ObservedForest):
+        if forest.diff is not None:
+            columns["DIFF"] = forest.diff
+        if forest.petal is not None:
+            header["TILEID"], header["PETAL"] = tile_and_petal(forest.petal)
     if np.ndim(forest.resolution):
         columns["RESO"] = np.asarray(forest.resolution, np.float32)
     if forest.resolution_matrix is not None:
@@ -180,6 +186,11 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
     if len(delta) > 1:
         columns["DELTA_REALISATIONS"] = np.ascontiguousarray(delta.T)
     return columns, header
+
+
+def tile_and_petal(number: int) -> tuple[int, int]:
+    """DESI's labels for a mock's petal. A tile has ten, and no tile is number 0."""
+    return 1 + number // 10, number % 10
 
 
 def _by_column(matrix: Array) -> Array:

@@ -25,6 +25,7 @@ from lyapx.maths.mocks.sight_lines import Geometry, SightLines
 from lyapx.maths.mocks.spectrograph import highest_wavenumber
 from lyapx.maths.mocks.survey import MockSurvey
 from lyapx.maths.theory.base import Theory
+from lyapx.maths.theory.terms.sky import SkyResidual
 from lyapx.maths.units import SPEED_OF_LIGHT, Array
 from lyapx.runtime.lock import locked
 from lyapx.runtime.progress import Progress
@@ -41,7 +42,7 @@ def run(config: Config, world: World) -> None:
     """Collective. The files do not depend on the number of ranks."""
     folder = MockFolder(_destination(config), catalogue=config.tracers.catalogue)
     truth = mock_truth(config, warn=world.is_root)
-    recipe = _recipe(config.mock)
+    recipe = _with_sky(_recipe(config.mock), truth, config)
     population = _population(config, recipe, truth)
     with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)
@@ -77,9 +78,25 @@ def _recipe(section: Mock) -> Recipe:
     """The named survey, with the keys that depart from it."""
     values = {field.name: getattr(section, field.name, None) for field in fields(Recipe)}
     changes = {name: value for name, value in values.items() if value is not None}
+    if section.realisations > 1 and (section.photon_noise or section.diff):
+        key = "photon_noise" if section.photon_noise else "diff"
+        raise LyapxError(f"mock.{key} needs mock.realisations = 1: a file has one IVAR and one DIFF for all")
     if section.geometry and changes:
         raise LyapxError(f"mock.geometry fixes the survey, so mock.{min(changes)} must be left auto")
     return replace(DESI if section.survey == "desi" else BOSS, **changes)
+
+
+def _with_sky(recipe: Recipe, truth: Theory, config: Config) -> Recipe:
+    """The recipe with the model's sky residual, whose amplitudes are at the nodes of bins.z."""
+    sky = truth.term(SkyResidual)
+    if not sky.sky_amplitude:
+        return recipe
+    if config.mock.geometry:
+        raise LyapxError("mock.geometry copies no plates, so model.sky_amplitude must be 0")
+    amplitudes = sky.sky_amplitude.at_nodes(len(config.bins.z), "sky_amplitude")
+    return replace(
+        recipe, sky_amplitude=tuple(amplitudes), sky_z=tuple(config.bins.z), sky_field=sky.sky_field
+    )
 
 
 # Quasars that trace the field

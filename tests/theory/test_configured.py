@@ -182,7 +182,7 @@ def test_a_stored_built_in_model_comes_back_whole(tmp_path):
         ("hcd_bias = -0.05\nsigma_par = 6\nuv_bias = 0.1\nphi_full = 1.05\nmetal_beta = 1", None),
         ("theory = my theory.py:filtered", None),
         ("si3_bias = -0.01\np1d_noise = 0 0.1", "Set si3_bias, p1d_noise to 0"),
-        ("preset = desi", "sky_amplitude to 0 in .model., or leave out model.preset"),
+        ("preset = desi", "c4_bias to 0 in .model., or leave out model.preset"),
         ("theory = my theory.py:negative", "nowhere negative"),
         ("theory = my theory.py:with_metals", "ripples in k∥"),
     ],

@@ -63,7 +63,9 @@ class Population:
         self.n_tracers = _catalogue_size(recipe, tracers_per_forest)
         pixels = velocity_of_wavelength(np.concatenate([recipe.wavelength(z) for z in recipe.z_quasar]))
         ends = np.r_[pixels, velocity_of_redshift(np.array(recipe.z_quasar))]
+        self.footprint = recipe.footprint(seed)
         density = _mean_density(recipe, max(self.n_tracers, recipe.forests))
+        density /= self.footprint.mean_completeness
         self.power = TracerPower(theory, density=density, v_range=(ends.min() - MARGIN, ends.max() + MARGIN))
         field, errors = self.power.field, self.power.errors
 
@@ -256,7 +258,8 @@ def observe_quasars(population: Population, quasars: Points) -> tuple[Array, Arr
 
     in_footprint = quasars.vectors @ recipe.axes[2] >= np.cos(recipe.radius)
     in_range = (z > recipe.z_quasar[0]) & (z < recipe.z_quasar[1])
-    inside = np.flatnonzero(in_footprint & in_range)
+    completeness = population.footprint.completeness(quasars.vectors)
+    inside = np.flatnonzero(in_footprint & in_range & (completeness > 0))
     n_wanted = max(population.n_tracers, recipe.forests)
     if len(inside) < n_wanted:
         raise LyapxError(
@@ -264,6 +267,6 @@ def observe_quasars(population: Population, quasars: Points) -> tuple[Array, Arr
             "Widen z_quasar, or lower the density"
         )
     # The lowest ranks are a thinning in proportion to the abundance.
-    rank = random.random(len(inside)) / recipe.abundance(z[inside])
+    rank = random.random(len(inside)) / (recipe.abundance(z[inside]) * completeness[inside])
     chosen = random.permutation(inside[np.argsort(rank)[:n_wanted]])
     return chosen, z[chosen]

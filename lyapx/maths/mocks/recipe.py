@@ -8,6 +8,8 @@ from scipy.special import gammainc, gammaincinv
 
 from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.footprint import Footprint
+from lyapx.maths.mocks.petals import PAVING
 from lyapx.maths.mocks.sight_lines import SightLines, Stream, generator
 from lyapx.maths.mocks.spectrograph import highest_wavenumber
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
@@ -18,15 +20,16 @@ SKY_LINES = np.array([4047.7, 4359.6, 5462.3, 5578.9, 5891.6, 5897.6])  # Hg, O 
 # The quasars' z, less the lowest, follows a gamma distribution.
 _Z_SHAPE, _Z_SCALE = 1.6, 0.27
 _MATRIX_OFFSETS = np.arange(-5, 6)
+_FEWEST_PATCHES = 4
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A survey of one round patch of sky. The defaults resemble BOSS.
+    """A survey of one round region of sky. The defaults resemble BOSS.
 
     Attributes:
         forests: How many.
-        density: Forests per deg².
+        density: Forests per deg² of the observed area.
         centre: RA and Dec in degrees.
         z_quasar: Lowest and highest redshift. Between them, z − lowest follows a gamma distribution.
         rest_frame: The forest's range in Å.
@@ -40,6 +43,16 @@ class Recipe:
         noise_spread: Scatter of ln(rms) between forests.
         masked: Mean fraction of pixels lost to wide gaps and single pixels. Unless 0, sky lines go too.
         continuum_order: The order that the forests ask to have marginalised.
+        patch_size: The side in degrees of a square as large as the mean patch of an uneven `footprint`.
+        holes: The fraction of the patches that are not observed.
+        depth_variation, density_variation: The rms between patches of ln(noise) and of ln(density).
+        photon_noise: The share of the variance that follows the quasar's flux, in a pixel whose S/N is 1.
+        variance_from_counts: Whether the pipeline takes that flux from the noisy spectrum.
+        eta, eta_slope: The true variance is eta (λ / 4000 Å)^eta_slope times the pipeline's.
+        eta_scatter: The rms of the logarithm of that ratio between forests.
+        diff: Whether each forest has a second draw of its true noise.
+        sky_amplitude: The power in km/s of the sky residual: one value, or one for each of `sky_z`.
+        sky_field: The fibres that share a residual, a key of `petals.PAVING`.
     """
 
     forests: int = 1000
@@ -57,9 +70,23 @@ class Recipe:
     noise_spread: float = 0.5
     masked: float = 0.02
     continuum_order: int | None = 1
+    patch_size: float = 1.5
+    holes: float = 0.0
+    depth_variation: float = 0.0
+    density_variation: float = 0.0
+    photon_noise: float = 0.0
+    variance_from_counts: bool = False
+    eta: float = 1.0
+    eta_slope: float = 0.0
+    eta_scatter: float = 0.0
+    diff: bool = False
+    sky_amplitude: float | tuple[float, ...] = 0.0
+    sky_z: tuple[float, ...] = ()
+    sky_field: str = "desi_petal"
 
     def __post_init__(self) -> None:
-        if self.forests / self.density > FULL_SKY:
+        self._check_observing()
+        if self.area > FULL_SKY:
             raise LyapxError(
                 f"{self.forests} forests at {self.density:g} per deg² need more than the whole sky"
             )
@@ -77,23 +104,69 @@ class Recipe:
                 f"of {self.blue_limit:g} Å; raise z_quasar or lower blue_limit"
             )
 
+    def _check_observing(self) -> None:
+        if not 0 <= self.holes <= 0.8:
+            raise LyapxError(f"holes must be from 0 to 0.8; got {self.holes:g}")
+        if self.is_uneven and self.area < _FEWEST_PATCHES * self.patch_size**2:
+            raise LyapxError(
+                f"a survey of {self.area:.3g} deg² holds fewer than {_FEWEST_PATCHES} patches of "
+                f"{self.patch_size:g}°; lower patch_size"
+            )
+        if not 0 <= self.photon_noise <= 1:
+            raise LyapxError(f"photon_noise must be from 0 to 1; got {self.photon_noise:g}")
+        if self.variance_from_counts and not self.photon_noise:
+            raise LyapxError("variance_from_counts needs a photon_noise above 0")
+        if not self.eta > 0:
+            raise LyapxError(f"eta must be above 0; got {self.eta:g}")
+        if np.shape(self.sky_amplitude) != ((len(self.sky_z),) if self.sky_z else ()):
+            raise LyapxError("sky_amplitude must be one number, or one for each of sky_z")
+        if np.min(self.sky_amplitude) < 0:
+            raise LyapxError(f"a mock's sky_amplitude cannot be negative; got {np.min(self.sky_amplitude):g}")
+        if np.any(self.sky_amplitude) and self.sky_field not in PAVING:
+            raise LyapxError(f"a mock's sky_field must be {' or '.join(PAVING)}; got {self.sky_field}")
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool(self.holes or self.depth_variation or self.density_variation)
+
+    @property
+    def area(self) -> float:
+        """Of the region, holes included, in deg²."""
+        return self.forests / self.density / (1 - self.holes)
+
     @property
     def solid_angle(self) -> float:
-        """Of the patch, in steradians."""
-        return 4 * np.pi * self.forests / self.density / FULL_SKY
+        """The same in steradians."""
+        return 4 * np.pi * self.forests / self.density / FULL_SKY / (1 - self.holes)
 
     @property
     def radius(self) -> float:
-        """Of the patch, in radians."""
+        """Of the region, in radians."""
         return float(np.arccos(max(1 - self.solid_angle / (2 * np.pi), -1)))
 
     @property
     def axes(self) -> Array:
-        """(3, 3) unit vectors: east and north at the patch's centre, then the centre itself."""
+        """(3, 3) unit vectors: east and north at the region's centre, then the centre itself."""
         ra, dec = np.radians(self.centre)
         centre = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
         east = np.array([-np.sin(ra), np.cos(ra), 0])
         return np.array([east, np.cross(centre, east), centre])
+
+    def scatter(self, area: Array, turn: Array) -> Array:
+        """Unit vectors (n, 3) spread evenly over the region, from two sets (n,) of uniform numbers."""
+        height = 1 - 2 * area * self.forests / self.density / FULL_SKY / (1 - self.holes)
+        across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
+        return np.c_[across.real, across.imag, height] @ self.axes
+
+    def footprint(self, seed: int) -> Footprint:
+        """The patches of the region. An even survey has just one."""
+        n_patches = round(self.area / self.patch_size**2) if self.is_uneven else 1
+        return Footprint(
+            self.scatter(*generator(seed, Stream.FOOTPRINT).random((2, n_patches))),
+            holes=self.holes,
+            depth_variation=self.depth_variation,
+            density_variation=self.density_variation,
+        )
 
     def abundance(self, z: Array) -> Array:
         """In proportion to the number of quasars per km/s, at redshifts within `z_quasar`."""
@@ -109,6 +182,12 @@ class Recipe:
         first, stop = np.ceil(SPEED_OF_LIGHT * np.log(ends / self.blue_limit) / self.pixel)
         return self.blue_limit * np.exp(self.pixel * np.arange(first, stop) / SPEED_OF_LIGHT)
 
+    def pixel_numbers(self, wavelength: Array) -> Array:
+        """The places on that grid of some of its pixels. The blue limit is 0."""
+        if self.linear:
+            return np.rint((wavelength - self.blue_limit) / self.pixel).astype(int)
+        return np.rint(SPEED_OF_LIGHT * np.log(wavelength / self.blue_limit) / self.pixel).astype(int)
+
 
 BOSS = Recipe()
 DESI = Recipe(
@@ -121,6 +200,16 @@ DESI = Recipe(
     noise=1.2,
     noise_spread=0.7,
 )
+# An uneven footprint and an imperfect pipeline, of roughly the size that a real survey has.
+DESI_FLAWS = {
+    "holes": 0.1,
+    "depth_variation": 0.3,
+    "density_variation": 0.15,
+    "photon_noise": 0.1,
+    "eta": 1.03,
+    "eta_scatter": 0.03,
+    "diff": True,
+}
 
 
 class InventedSurvey:
@@ -131,8 +220,9 @@ class InventedSurvey:
     """
 
     def __init__(self, recipe: Recipe, seed: int, *, quasars: tuple[Array, Array] | None = None) -> None:
-        self._recipe, self._seed = recipe, seed
+        self.recipe, self._seed = recipe, seed
         vectors, self._z = quasars or _unclustered_quasars(recipe, seed)
+        self._noise_factor = recipe.footprint(seed).noise_factor(vectors)
         colatitude, self._ra = healpy.vec2ang(vectors)
         self._dec = np.pi / 2 - colatitude
         reddest = velocity_of_wavelength(recipe.wavelength(self._z.max()))
@@ -145,9 +235,11 @@ class InventedSurvey:
         return [self._forest(int(index)) for index in indices]
 
     def _forest(self, index: int) -> Forest:
-        recipe, random = self._recipe, generator(self._seed, Stream.SPECTROGRAPH, index)
+        recipe, random = self.recipe, generator(self._seed, Stream.SPECTROGRAPH, index)
         wavelength = recipe.wavelength(self._z[index])
-        rms = recipe.noise * np.exp(recipe.noise_spread * random.standard_normal())
+        rms = (
+            recipe.noise * self._noise_factor[index] * np.exp(recipe.noise_spread * random.standard_normal())
+        )
         noise = (rms * (1 + np.exp((recipe.blue_limit - wavelength) / 100))) ** 2
         sigma = random.uniform(recipe.resolution[0], recipe.resolution[1])
         side = random.choice((-1, 1))
@@ -172,11 +264,14 @@ class InventedSurvey:
 
 
 def _unclustered_quasars(recipe: Recipe, seed: int) -> tuple[Array, Array]:
-    """Unit vectors (n, 3) spread evenly over the patch, and redshifts (n,)."""
+    """Unit vectors (n, 3) spread evenly over each patch, and redshifts (n,)."""
     area, turn, quantile = generator(seed, Stream.QUASARS).random((3, recipe.forests))
-    height = 1 - 2 * area * recipe.forests / recipe.density / FULL_SKY
-    across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turn)
-    vectors = np.c_[across.real, across.imag, height] @ recipe.axes
+    vectors = recipe.scatter(area, turn)
+    footprint, random = recipe.footprint(seed), generator(seed, Stream.FOOTPRINT, 1)
+    unplaced = np.arange(recipe.forests)
+    while len(unplaced):
+        unplaced = unplaced[random.random(len(unplaced)) >= footprint.completeness(vectors[unplaced])]
+        vectors[unplaced] = recipe.scatter(*random.random((2, len(unplaced))))
 
     low, high = recipe.z_quasar
     below_highest = gammainc(_Z_SHAPE, (high - low) / _Z_SCALE)

@@ -66,6 +66,12 @@ class Stream(IntEnum):
     TRACED_FIELD = 20
     POPULATION = 21
     CATALOGUE = 22
+    FOOTPRINT = 40
+    SKY = 41
+    PIPELINE = 42
+    DIFF = 43
+    CONTINUUM = 44
+    OUTSIDE_FOREST = 45
 
 
 def generator(seed: int, stream: Stream, *labels: int) -> np.random.Generator:

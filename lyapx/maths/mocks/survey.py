@@ -1,17 +1,16 @@
 """Mock forests: a Gaussian field with a known P3D, seen through a survey's pixels and noise."""
 
-from dataclasses import replace
-
 import healpy
 import numpy as np
 from scipy import fft
 
 from lyapx.maths.forest import Forest
 from lyapx.maths.mocks.large_scales import LargeScales, ShellBlock
+from lyapx.maths.mocks.observer import Observer
 from lyapx.maths.mocks.recipe import InventedSurvey, Recipe
-from lyapx.maths.mocks.sight_lines import Geometry, Stream, generator
+from lyapx.maths.mocks.sight_lines import Geometry
 from lyapx.maths.mocks.small_scales import SmallScales
-from lyapx.maths.mocks.spectrograph import Spectrograph, continuum_shapes, fine_grid
+from lyapx.maths.mocks.spectrograph import Spectrograph, fine_grid
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.units import Array
 
@@ -33,7 +32,8 @@ class MockSurvey:
     def __init__(
         self, geometry: Geometry, p3d: P3D, *, seed: int, realisations: int, continuum_error: float
     ) -> None:
-        self._geometry, self._seed, self._continuum_error = geometry, seed, continuum_error
+        self._geometry = geometry
+        self._observer = Observer(geometry, seed=seed, continuum_error=continuum_error)
         lines = geometry.sight_lines
         self.realisations = realisations
         self.n_forests = len(lines.vectors)
@@ -90,13 +90,7 @@ class MockSurvey:
 
     def _with_errors(self, forest: Forest, index: int, signal: Array) -> Forest:
         """The forest with δ = signal (realisations, pixels) + noise + continuum errors."""
-        shapes, n_pixels = continuum_shapes(forest), len(forest.wavelength)
-        random = generator(self._seed, Stream.NOISE, index)
-        white = random.standard_normal((len(signal), n_pixels + len(shapes)))
-        delta = signal + white[:, :n_pixels] * np.sqrt(np.where(forest.usable, forest.noise, 0))
-        delta += self._continuum_error * white[:, n_pixels:] @ shapes
-        delta = (delta * forest.usable).astype(np.float32)
-        return replace(forest, delta=delta if self.realisations > 1 else delta[0])
+        return self._observer.observe(forest, index, signal)
 
 
 def split_into_tiles(vectors: Array) -> list[Array]:

@@ -21,11 +21,13 @@ def check_mock_truth(theory: Theory) -> None:
     refused = [
         key for term in theory.terms if not term.is_smooth for key in term.amplitudes if getattr(term, key)
     ]
+    # The sky residual is no part of the field: it is added to the pixels.
+    refused = [key for key in refused if key != "sky_amplitude"]
     if refused:
         remedy = ", or leave out model.preset" if theory.preset else ""
         raise LyapxError(
-            "a mock is a Gaussian field whose P3D is smooth in k∥, so it cannot hold metal lines, the sky "
-            f"residual or the terms of P1D alone. Set {', '.join(refused)} to 0 in [model]{remedy}"
+            "a mock is a Gaussian field whose P3D is smooth in k∥, so it cannot hold metal lines "
+            f"or the terms of P1D alone. Set {', '.join(refused)} to 0 in [model]{remedy}"
         )
     if isinstance(theory, FunctionTheory):
         _check_function(theory)

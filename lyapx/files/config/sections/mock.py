@@ -66,3 +66,21 @@ class Mock:
     noise: float | None = _of_survey(parse.number(0, 100), "Median rms noise in δ.", "0.4", "1.2")
     noise_spread: float | None = _of_survey(parse.number(0, 3), "Scatter of ln(noise).", "0.5", "0.7")
     masked: float | None = _of_survey(parse.number(0, 0.5), "Fraction of masked pixels.", "0.02")
+    patch_size: float | None = _of_survey(
+        parse.number(0.1, 100), "Typical side of the patches of an uneven survey, in degrees.", "1.5"
+    )
+    holes: float | None = _of_survey(parse.number(0, 0.8), "Fraction of the patches not observed.", "0")
+    depth_variation: float | None = _of_survey(parse.number(0, 2), "Rms of ln(noise) between patches.", "0")
+    density_variation: float | None = _of_survey(
+        parse.number(0, 1), "Rms of ln(density) between patches. The deep ones are dense.", "0"
+    )
+    photon_noise: float | None = _of_survey(
+        parse.number(0, 1), "Share of the variance that follows the flux, in a pixel of S/N = 1.", "0"
+    )
+    variance_from_counts: bool | None = _of_survey(
+        parse.boolean(), "The pipeline's variance follows the noisy flux, not the true one.", "no"
+    )
+    eta: float | None = _of_survey(parse.number(0.1, 10), "True variance over the pipeline's at 4000 Å.", "1")
+    eta_slope: float | None = _of_survey(parse.number(-5, 5), "Its power-law index in wavelength.", "0")
+    eta_scatter: float | None = _of_survey(parse.number(0, 1), "Rms of its logarithm between forests.", "0")
+    diff: bool | None = _of_survey(parse.boolean(), "Write DIFF, a second draw of the true noise.", "no")
