@@ -14,6 +14,8 @@ from white_forests import SIGMA, compare_p1d, measure_p1d
 from lyapx.errors import LyapxError
 from lyapx.files.deltas.labels import FIRST_PETAL
 
+pytestmark = pytest.mark.slow
+
 RESOLUTION = f"input.resolution={SIGMA}"
 # One process for all runs, since picca takes longer to compile than to run.
 EXTRACT = """

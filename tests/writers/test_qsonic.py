@@ -10,6 +10,8 @@ from desi_spectra import ETA, LAMBDA_MAX
 from scipy.interpolate import CubicSpline
 from white_forests import compare_p1d, measure_p1d
 
+pytestmark = pytest.mark.slow
+
 # One process for all runs, since QSOnic takes longer to compile than to run. Each adds a column's name.
 FIT = """
 import json, sys
