@@ -1,4 +1,4 @@
-"""Imports point one way: commands → api → tasks → stages → runtime → files → maths."""
+"""Imports point one way: commands → api → tasks → stages → runtime → files → maths → display."""
 
 import ast
 from importlib.util import resolve_name
@@ -14,6 +14,7 @@ LEVELS = {
     "errors": 0,
     "version": 0,
     "data": 0,
+    "display": 0,
     "maths": 1,
     "files": 2,
     "runtime": 3,

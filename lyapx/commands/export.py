@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 from lyapx.commands.common import add_px_input, config_parser, execute
-from lyapx.files.band_tables import UNIT_SYSTEMS
 from lyapx.files.config import load_config
 from lyapx.maths.inference.band_grid import AXES
 from lyapx.maths.inference.source import SPECTRA
+from lyapx.maths.inference.tabulation import UNIT_SYSTEMS
 from lyapx.runtime.world import World
 from lyapx.tasks import export
 

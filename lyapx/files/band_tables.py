@@ -7,13 +7,10 @@ import fitsio
 import numpy as np
 
 from lyapx.files.hdf5 import FORMAT_VERSION, Header, atomic
-from lyapx.maths.inference.band_grid import COMOVING_LABELS, COMOVING_UNITS, LABEL_UNITS, BandGrid
-from lyapx.maths.inference.labelled import LabelledLikelihood, joined
-from lyapx.maths.tracer_measurement import REAL
+from lyapx.maths.inference.labelled import LabelledLikelihood
+from lyapx.maths.inference.tabulation import band_columns, band_covariance
 from lyapx.maths.units import Array
 from lyapx.version import __version__
-
-UNIT_SYSTEMS = ("observed", "comoving")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +31,8 @@ class BandTable:
 
     @classmethod
     def of(cls, spectrum: LabelledLikelihood, units: str, header: Header) -> "BandTable":
-        """The table in one of UNIT_SYSTEMS. Its column "model" is what the source's model predicts."""
-        source, measured = spectrum.source, spectrum.measured.ravel()
-        comoving = units == "comoving"
-        factor = joined(
-            [grid.comoving_factor if comoving else np.ones(grid.shape) for grid in spectrum.grids]
-        )
-        unit = COMOVING_UNITS[spectrum.kind] if comoving else spectrum.units
-        columns = _joined_coordinates(spectrum.grids, comoving=comoving)
-        columns["power"] = spectrum.power.ravel() * factor, unit
-        columns["error"] = spectrum.error.ravel() * factor, unit
-        columns["model"] = spectrum.expected(source.model).ravel() * factor, unit
+        """The table in observed or comoving units. Its column "model" is what the source's model predicts."""
+        source = spectrum.source
         keywords: dict[str, str | int | float] = {
             "LYAPX": __version__,
             "FORMAT": FORMAT_VERSION,
@@ -58,40 +46,11 @@ class BandTable:
             "CREATED": header.created,
         }
         return cls(
-            columns={name: (values[measured], unit) for name, (values, unit) in columns.items()},
-            covariance=spectrum.covariance * np.outer(factor[measured], factor[measured]),
+            columns=band_columns(spectrum, units, spectrum.expected(source.model)),
+            covariance=band_covariance(spectrum, units),
             keywords=keywords,
             config=header.config,
         )
-
-
-def _joined_coordinates(grids: tuple[BandGrid, ...], *, comoving: bool) -> dict[str, tuple[Array, str]]:
-    """The coordinates of all bands, flattened. With both spectra, the column "tracers" tells them apart."""
-    each = [_coordinates(grid, comoving=comoving) for grid in grids]
-    columns = {}
-    if len(grids) > 1:
-        columns["tracers"] = joined([np.full(grid.shape, 1 if grid.is_complex else 0) for grid in grids]), ""
-        each[0]["part"] = np.full(grids[0].shape, REAL), ""
-    for name, (_, unit) in each[-1].items():
-        columns[name] = joined([coordinates[name][0] for coordinates in each]), unit
-    return columns
-
-
-def _coordinates(grid: BandGrid, *, comoving: bool) -> dict[str, tuple[Array, str]]:
-    """Each axis on the whole grid, with its units. θ is given by its bin's edges, both zero for P1D."""
-    labels = grid.labels
-    columns = {}
-    for axis in grid.axes:
-        name = COMOVING_LABELS.get(axis, axis) if comoving else axis
-        if axis != "theta":
-            columns[name] = labels[name], LABEL_UNITS[name]
-            continue
-        row = np.searchsorted(grid.axes["theta"], labels["theta"])
-        scale = grid.cosmology.comoving_distance(labels["z"]) if comoving else 1.0
-        low, high = grid.theta_limits
-        columns[f"{name}_min"] = low[row] * scale, LABEL_UNITS[name]
-        columns[f"{name}_max"] = high[row] * scale, LABEL_UNITS[name]
-    return columns
 
 
 def write_fits(path: Path, table: BandTable) -> list[Path]:

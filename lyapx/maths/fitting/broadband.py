@@ -1,5 +1,7 @@
 """Smooth terms that are marginalised, so that the BAO scales do not depend on the shape of the model."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import eval_legendre
 
@@ -24,20 +26,32 @@ def broadband_templates(spectrum: LabelledLikelihood, n_powers: int) -> Array:
     """
     if not n_powers:
         return np.zeros((len(spectrum.likelihood.data), 0))
+    columns = [
+        whitened_change(spectrum, name, term)
+        for name in spectrum.spectra
+        for term in _terms(spectrum, name, n_powers)
+    ]
+    return np.transpose(columns)
+
+
+def broadband_bands(spectrum: LabelledLikelihood, name: str, amplitudes: Array) -> Array:
+    """What those terms of "forest" or "tracers" add to the predicted Px bands, for amplitudes (powers, 3)."""
+    terms = _terms(spectrum, name, len(amplitudes))
+    change = sum(amplitude * term for amplitude, term in zip(amplitudes.ravel(), terms, strict=True))
+    return _change_of_bands(spectrum, name, np.asarray(change))[0]
+
+
+def _terms(spectrum: LabelledLikelihood, name: str, n_powers: int) -> Iterator[Array]:
+    """Each term of one spectrum, in km/s rad², on the predictor's grid."""
     smooth = spectrum.source.model.fiducial.without_wiggles()
     z, k_perp, k_par = spectrum.source.predictor.grid
     k = np.hypot(k_par, k_perp / transverse_scale(smooth.cosmology, z))
-    mu = k_par / k
     x = k / (k + BROADBAND_PIVOT)
-    columns = []
-    for name in spectrum.spectra:
-        power = power_on_grid(spectrum, name, smooth)
-        for i in range(n_powers):
-            radial = power * x * eval_legendre(i, 2 * x - 1)
-            columns += [
-                whitened_change(spectrum, name, radial * eval_legendre(ell, mu)) for ell in MULTIPOLES
-            ]
-    return np.transpose(columns)
+    power = power_on_grid(spectrum, name, smooth)
+    for i in range(n_powers):
+        radial = power * x * eval_legendre(i, 2 * x - 1)
+        for ell in MULTIPOLES:
+            yield radial * eval_legendre(ell, k_par / k)
 
 
 def power_on_grid(spectrum: LabelledLikelihood, name: str, theory: Theory) -> Array:
@@ -48,6 +62,11 @@ def power_on_grid(spectrum: LabelledLikelihood, name: str, theory: Theory) -> Ar
 
 def whitened_change(spectrum: LabelledLikelihood, name: str, change: Array) -> Array:
     """(m,) how the expected whitened data move if the P3D of "forest" or "tracers" changes on that grid."""
+    return spectrum.likelihood.whitened_changes(_change_of_bands(spectrum, name, change))[:, 0]
+
+
+def _change_of_bands(spectrum: LabelledLikelihood, name: str, change: Array) -> Array:
+    """(1, ...) that of the Px bands, as the likelihood takes them."""
     predictor = spectrum.source.predictor
     if name == "forest":
         px = np.tensordot(predictor.hankel, change, axes=1)
@@ -55,4 +74,4 @@ def whitened_change(spectrum: LabelledLikelihood, name: str, change: Array) -> A
     else:
         px = np.tensordot(predictor.tracer_hankel, change, axes=1)
         bands = spectrum.stacked(tracers=predictor.project_tracers(px)[None])
-    return spectrum.likelihood.whitened_changes(bands)[:, 0]
+    return bands

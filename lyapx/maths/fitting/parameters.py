@@ -7,11 +7,14 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.theory.base import Theory
+from lyapx.maths.theory.terms.scales import FULL_SCALES, PEAK_SCALES, SMOOTH_SCALES
 from lyapx.maths.units import Array
 
 # Stands for the theory's usual parameters in a list of names.
 AUTO = "auto"
 UNBOUNDED = (-np.inf, np.inf)
+# A figure of more parameters than this could not be read.
+MAX_PLOTTED = 8
 
 Priors = Mapping[str, tuple[float, float] | None]
 Bounds = Mapping[str, tuple[float, float]]
@@ -184,3 +187,21 @@ def _checked_bounds(name: str, bounds: tuple[float, float]) -> tuple[float, floa
     if np.shape(bounds) != (2,) or None in bounds or not bounds[0] < bounds[1]:
         raise LyapxError(f"the bounds of {name} need a low and a higher value, or ±inf; got {bounds}")
     return float(bounds[0]), float(bounds[1])
+
+
+def chosen_for_plot(names: Sequence[str], wanted: str | Sequence[str] | None) -> list[str]:
+    """The wanted ones among these parameters. Default: all, or of too many the scales and then the first."""
+    if wanted is None:
+        scales = {*PEAK_SCALES, *SMOOTH_SCALES, *FULL_SCALES}
+        wanted = sorted(sorted(names, key=lambda name: name not in scales)[:MAX_PLOTTED], key=names.index)
+    chosen = wanted.split() if isinstance(wanted, str) else list(wanted)
+    if not chosen or not set(chosen) <= set(names):
+        raise LyapxError(f"parameters must be some of {', '.join(names) or 'none'}; got {chosen}")
+    return chosen
+
+
+def known_values(known: Theory | Mapping[str, float] | None, names: Sequence[str]) -> Array:
+    """The values that a theory or a dictionary gives these parameters, with NaN for those that it lacks."""
+    if isinstance(known, Theory):
+        known = {name: known.parameter(name).value for name in names if name in known.parameter_names}
+    return np.array([(known or {}).get(name, np.nan) for name in names])

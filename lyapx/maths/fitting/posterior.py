@@ -1,16 +1,19 @@
 """Samples of the posterior from emcee, and whether they have converged."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from lyapx.display.markup import element
+from lyapx.display.table import Table
 from lyapx.errors import LyapxError
 from lyapx.maths.fitting.chi_square import ChiSquare
 from lyapx.maths.fitting.minimum import Ticker
+from lyapx.maths.fitting.parameters import chosen_for_plot, known_values
 from lyapx.maths.fitting.scales import distance_samples
 from lyapx.maths.units import Array
 
@@ -82,6 +85,46 @@ class Posterior:
             "Allow more steps, or give bounds or priors to parameters that the data leave free"
         ]
 
+    def table(self) -> Table:
+        """One row for each parameter, with its mean, σ and percentiles, and their covariance."""
+        samples = self.samples.reshape(-1, len(self.names))
+        low, median, high = np.percentile(samples, [15.87, 50, 84.13], axis=0)
+        columns = {
+            "parameter": np.array(self.names),
+            "mean": samples.mean(axis=0),
+            "sigma": samples.std(axis=0),
+            "16%": low,
+            "50%": median,
+            "84%": high,
+        }
+        covariance = np.atleast_2d(np.cov(samples.T, bias=True))
+        return Table(f"Posterior, {self._verdict}", columns, _make_covariance=covariance.copy)
+
+    def plot(
+        self, ax: Any = None, *, parameters: str | Sequence[str] | None = None, truth: Any = None
+    ) -> Any:
+        """Draw the samples' density for each parameter and pair, with the arguments of `Fit.plot`.
+
+        Derived parameters are drawn only if they are named.
+        """
+        from lyapx.display.triangle import Triangle, parameter_label  # It imports Matplotlib.
+
+        names = chosen_for_plot(self.names[: self.n_fitted] if parameters is None else self.names, parameters)
+        triangle = Triangle(
+            [parameter_label(name, self.labels[self.names.index(name)]) for name in names], ax
+        )
+        triangle.draw_samples(np.transpose([self[name] for name in names]))
+        triangle.mark(known_values(truth, names))
+        return triangle.axes
+
+    def _repr_html_(self) -> str:
+        table = self.table()
+        return element("div", element("p", table.title), table.html())
+
+    @property
+    def _verdict(self) -> str:
+        return f"{'converged' if self.converged else 'NOT converged'}: {self.diagnostics}"
+
     def __repr__(self) -> str:
         width = max(16, *(len(name) + 1 for name in self.names))
         lines = [f"{'posterior':<{width}}{'mean':>12}{'sigma':>12}{'16%':>14}{'84%':>14}"]
@@ -90,7 +133,7 @@ class Posterior:
             lines.append(
                 f"{name:<{width}}{self[name].mean():12.6g}{self[name].std():12.3g}{low:14.6g}{high:14.6g}"
             )
-        lines.append(f"{'converged' if self.converged else 'NOT converged'}: {self.diagnostics}")
+        lines.append(self._verdict)
         return "\n".join(lines)
 
 

@@ -1,16 +1,22 @@
 """The result of a fit, and what its user should be warned of."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
-from lyapx.maths.fitting.parameters import FreeParameter, unconstrained
+from lyapx.display.markup import bullets, element
+from lyapx.display.table import Table
+from lyapx.errors import LyapxError
+from lyapx.maths.fitting.broadband import broadband_bands
+from lyapx.maths.fitting.parameters import FreeParameter, chosen_for_plot, known_values, unconstrained
 from lyapx.maths.fitting.posterior import Posterior
 from lyapx.maths.fitting.profiles import Profile, Scan
 from lyapx.maths.fitting.scales import Distances
+from lyapx.maths.inference.labelled import LabelledLikelihood
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.cosmology import Cosmology
 from lyapx.maths.theory.p3d import FluxPower
@@ -109,6 +115,49 @@ class Fit:
             found += extra.warnings
         return found
 
+    def predicted(self, spectrum: LabelledLikelihood) -> Array:
+        """The Px bands of the best model with its broadband terms, as `spectrum.predicted` gives them."""
+        if self.model is None:
+            raise LyapxError("this fit has no model, since its table of linear power cannot be read")
+        bands = spectrum.predicted(self.model)
+        if self.broadband and self.broadband_values is not None:
+            for name, amplitudes in zip(self.spectra, self.broadband_values, strict=True):
+                if name in spectrum.spectra:
+                    bands = bands + broadband_bands(spectrum, name, amplitudes)
+        return bands
+
+    def table(self) -> Table:
+        """One row for each parameter, with its value, error and unit, and their covariance."""
+        columns = {
+            "parameter": np.array(self.names),
+            "value": self.values,
+            "error": self.errors,
+            "unit": np.array([parameter.unit if parameter.unit != "1" else "" for parameter in self.free]),
+            "note": np.array([self._note(parameter) for parameter in self.free]),
+        }
+        return Table(f"Fit to {self._description}", columns, _make_covariance=self.covariance.copy)
+
+    def plot(
+        self, ax: Any = None, *, parameters: str | Sequence[str] | None = None, truth: Any = None
+    ) -> Any:
+        """Draw the Gaussian approximation for each parameter and pair, and return the grid of axes.
+
+        Args:
+            ax: An (n, n) grid of axes, as an earlier call returned, or a figure to fill. Default: a new one.
+            parameters: Their names. Default: all, or of more than eight the scales and then the first.
+            truth: Values to mark, as a dictionary or as a theory.
+        """
+        from lyapx.display.triangle import Triangle, parameter_label  # It imports Matplotlib.
+
+        usable = [name for name, error in zip(self.names, self.errors, strict=True) if np.isfinite(error)]
+        names = chosen_for_plot(usable, parameters)
+        shown = [self.names.index(name) for name in names]
+        free = [self.free[i] for i in shown]
+        triangle = Triangle([parameter_label(each.name, each.latex, each.unit) for each in free], ax)
+        triangle.draw_gaussian(self.values[shown], self.covariance[np.ix_(shown, shown)])
+        triangle.mark(known_values(truth, names))
+        return triangle.axes
+
     def __repr__(self) -> str:
         width = max(16, *(len(name) + 1 for name in self.names))
         lines = [f"{'parameter':<{width}}{'value':>12}{'error':>12}"]
@@ -116,14 +165,31 @@ class Fit:
             lines.append(
                 f"{parameter.name:<{width}}{value:12.6g}{error:12.3g}  {self._note(parameter)}".rstrip()
             )
-        spectra = "" if self.spectra == ("forest",) else f" of {' and '.join(self.spectra)}"
-        lines += [
-            f"chi2 = {self.chi2:.1f} for {self.dof} degrees of freedom (p = {self.probability:.3g})",
-            f"{self.space}{spectra} with {self.covariance_kind} covariance, "
-            f"{self.broadband} broadband powers, blinding {self.blinding}",
-        ]
+        lines += [self._goodness, self._description]
         lines += [repr(each) for each in (*self.distances.values(), *self._extras())]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        table = self.table()
+        others = (*self.distances.values(), *self.profiles.values(), *([self.scan] if self.scan else []))
+        warnings = [element("b", f"warning: {text}") for text in self.warnings]
+        parts: list[str] = [element("p", element("b", table.title)), table.html()]
+        parts.append(bullets([self._goodness, *map(repr, others), *warnings]))
+        if self.posterior is not None:
+            parts.append(self.posterior._repr_html_())
+        return element("div", *parts)
+
+    @property
+    def _goodness(self) -> str:
+        return f"chi2 = {self.chi2:.1f} for {self.dof} degrees of freedom (p = {self.probability:.3g})"
+
+    @property
+    def _description(self) -> str:
+        spectra = "" if self.spectra == ("forest",) else f" of {' and '.join(self.spectra)}"
+        return (
+            f"{self.space}{spectra} with {self.covariance_kind} covariance, "
+            f"{self.broadband} broadband powers, blinding {self.blinding}"
+        )
 
     def _extras(self) -> list[Profile | Scan | Posterior]:
         extras = (*self.profiles.values(), self.scan, self.posterior)

@@ -15,6 +15,7 @@ Condition = float | str | tuple[float, float]
 
 # The axes of each kind of band. "polar" is the paper's P3D′.
 AXES = {
+    "p1d": ("z", "k_par"),
     "px": ("theta", "z", "k_par"),
     "p3d": ("z", "k_perp", "k_par"),
     "polar": ("z", "k", "mu"),
@@ -29,8 +30,10 @@ TRACER_AXES = AXES | {
     "polar": ("part", "z", "k", "mu"),
 }
 PARTS = ("real", "imaginary")
+KIND_NAMES = {"p1d": "P1D", "px": "Px", "p3d": "P3D", "polar": "P3D′", "multipoles": "Multipoles", "xi": "ξ"}
 
 POWER_UNITS = {
+    "p1d": "km/s",
     "px": "km/s",
     "p3d": "km/s rad^2",
     "polar": "km/s rad^2",
@@ -38,6 +41,7 @@ POWER_UNITS = {
     "xi": "",
 }
 COMOVING_UNITS = {
+    "p1d": "Mpc/h",
     "px": "Mpc/h",
     "p3d": "(Mpc/h)^3",
     "polar": "(Mpc/h)^3",
@@ -61,6 +65,8 @@ LABEL_UNITS = {
     "q_perp": "h/Mpc",
 }
 COMOVING_LABELS = {"k": "q", "k_par": "q_par", "k_perp": "q_perp", "theta": "r_perp", "delta_v": "r_par"}
+
+ARCMINUTE = np.pi / (180 * 60)  # radians
 
 # Users type nodes to a few digits, so a value within this fraction of a node means that node.
 TYPING_TOLERANCE = 2e-3
@@ -92,7 +98,7 @@ def theta_centres(edges: Array, *, p1d: bool = True) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BandGrid:
-    """The bands of one spectrum: a product of three axes, or four with "part".
+    """The bands of one spectrum: a product of three axes, or four with "part", or two for P1D.
 
     Attributes:
         kind: A key of `AXES`.
@@ -136,7 +142,7 @@ class BandGrid:
     @property
     def is_p1d(self) -> Array:
         """Whether each band of Px or ξ is of a forest with itself."""
-        return self.labels["theta"] == 0
+        return np.ones(self.shape, dtype=bool) if self.kind == "p1d" else self.labels["theta"] == 0
 
     @property
     def labels(self) -> dict[str, Array]:
@@ -173,7 +179,7 @@ class BandGrid:
             return np.ones(self.shape)
         z = self.labels["z"]
         length = (1 + z) / self.cosmology.hubble(z)
-        if self.kind == "px":
+        if self.kind in ("p1d", "px"):
             return length
         return length * self.cosmology.comoving_distance(z) ** 2
 
@@ -184,7 +190,7 @@ class BandGrid:
             raise LyapxError("ξ has no wavenumber to cut on: cut Px before converting, or select in theta")
         labels = self.labels
         if self.kind != "px":
-            return labels["k"]
+            return labels["k_par" if self.kind == "p1d" else "k"]
         k_perp = 1 / np.where(self.is_p1d, np.inf, labels["theta"])
         return np.hypot(labels["k_par"], k_perp / transverse_scale(self.cosmology, labels["z"]))
 
@@ -201,15 +207,29 @@ class BandGrid:
         return BandGrid(kind, tuple(axes[name] for name in names), self.cosmology, edges, self.spectrum)
 
     def matching(self, conditions: dict[str, Condition]) -> Array:
-        """The bands that meet all conditions: a label equals a value, or lies in a closed range."""
+        """The bands that meet all conditions: a label equals a value, or lies in a closed range.
+
+        "arcmin" is θ in arcminutes. One value of it means the bin that holds that angle.
+        """
         labels = self.labels
         found = np.ones(self.shape, dtype=bool)
         for name, condition in conditions.items():
+            if name == "arcmin" and "theta" in labels:
+                name, condition = "theta", self._in_radians(condition)
             if name not in labels:
                 what = f"{self.kind} of the {self.spectrum}"
                 raise LyapxError(f"{what} has no coordinate {name!r}; it has {', '.join(labels)}")
             found &= _meets(name, labels[name], condition)
         return found
+
+    def _in_radians(self, arcmin: Condition) -> Condition:
+        angles = np.asarray(arcmin, dtype=float) * ARCMINUTE
+        if angles.ndim or angles == 0:
+            return angles.tolist()
+        low, high = self.theta_limits
+        if not np.any(is_inside := (low <= angles) & (angles < high)):
+            raise LyapxError(f"no θ bin holds {arcmin} arcmin; the last ends at {high[-1] / ARCMINUTE:.4g}")
+        return float(self.axes["theta"][is_inside][0])
 
     def _names(self, kind: str) -> tuple[str, ...]:
         return TRACER_AXES[kind] if self.is_complex else AXES[kind]

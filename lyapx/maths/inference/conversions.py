@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lyapx.errors import LyapxError
-from lyapx.maths.bands import PAPER_K_PERP
+from lyapx.maths.bands import P1D_ROW, PAPER_K_PERP
 from lyapx.maths.inference import derivatives
 from lyapx.maths.inference.band_grid import AXES, ROUNDING, TYPING_TOLERANCE, BandGrid, checked_nodes
 from lyapx.maths.inference.hat_transforms import interpolation
@@ -64,6 +64,8 @@ def conversion(source: SpectrumSource, old: BandGrid, kind: str, nodes: dict[str
 
 def rebinning(source: SpectrumSource, old: BandGrid, nodes: dict[str, ArrayLike]) -> Conversion:
     """To Px or P3D on other nodes. All z are kept; bands outside the range of other axes are not."""
+    if old.kind == "p1d":
+        raise LyapxError("only px and p3d can be rebinned; rebin Px, and then take its p1d")
     if old.kind not in ("px", "p3d"):
         raise LyapxError(f"only px and p3d can be rebinned; convert to {old.kind} again with other nodes")
     chosen = _checked(nodes, AXES[old.kind], old.kind)
@@ -80,6 +82,15 @@ def rebinning(source: SpectrumSource, old: BandGrid, nodes: dict[str, ArrayLike]
     else:
         fiducial = _fiducial_px(source, grid)
     return Conversion(grid, fiducial, derivative, outside)
+
+
+def p1d_alone(px: BandGrid, fiducial: Array, measured: Array) -> Conversion:
+    """To the P1D row of Px, on just those nodes that have a `measured` band. Arrays have the old shape."""
+    at_z, at_k = measured[P1D_ROW].any(axis=1), measured[P1D_ROW].any(axis=0)
+    grid = px.changed("p1d", z=px.axes["z"][at_z], k_par=px.axes["k_par"][at_k])
+    kept = px.is_p1d & at_z[:, None] & at_k
+    derivative = sparse.eye_array(px.size, format="csr")[:, np.flatnonzero(kept)]
+    return Conversion(grid, fiducial[kept].reshape(grid.shape), derivative, outside=~kept)
 
 
 def _checked(nodes: dict[str, ArrayLike], names: tuple[str, ...], kind: str) -> dict[str, Array]:

@@ -1,7 +1,9 @@
 """The forests' own spectrum and that of tracers × forest, with one likelihood."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from lyapx.errors import LyapxError
 from lyapx.maths.inference.band_grid import BandGrid
 from lyapx.maths.inference.conversions import Conversion
 from lyapx.maths.inference.labelled import History, LabelledLikelihood, joined
@@ -45,6 +47,19 @@ class JointSpectrum(LabelledLikelihood):
     @property
     def grids(self) -> tuple[BandGrid, ...]:
         return self.forest_grid, self.tracer_grid
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw `forest` and `tracers` on a pair of axes, as `Spectrum.plot` does, and return the pair."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.figure(figsize=(11, 4.8), layout="constrained").subplots(1, 2)
+        if not hasattr(ax, "__len__") or len(ax) != 2:
+            raise LyapxError("two spectra need a pair of axes. To draw one, plot .forest or .tracers")
+        of_forest = {name: value for name, value in options.items() if name != "part"}
+        self.forest.plot(ax[0], **of_forest)
+        self.tracers.plot(ax[1], **options)
+        return ax
 
     def _with_bands(self, conversions: list[Conversion], likelihood: Likelihood) -> "JointSpectrum":
         forest, tracers = conversions

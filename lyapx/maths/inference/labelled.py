@@ -12,18 +12,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import chdtrc
 
+from lyapx.display.table import Table
 from lyapx.errors import LyapxError
+from lyapx.maths.inference import tabulation
 from lyapx.maths.inference.band_grid import POWER_UNITS, ROUNDING, BandGrid, Condition
-from lyapx.maths.inference.conversions import MADE_FROM, Conversion, conversion, rebinning
+from lyapx.maths.inference.conversions import MADE_FROM, Conversion, conversion, p1d_alone, rebinning
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.inference.px_likelihood import check_size, last_bands
 from lyapx.maths.inference.row_likelihood import RowLikelihood, RowSolution
 from lyapx.maths.inference.solution import Solution
-from lyapx.maths.inference.source import SPECTRA, SpectrumSource
+from lyapx.maths.inference.source import SPECTRA, NoTracersError, SpectrumSource
 from lyapx.maths.theory.base import P3D, Theory
 from lyapx.maths.units import Array
 
 if TYPE_CHECKING:
+    from lyapx.maths.fitting.result import Fit
     from lyapx.maths.inference.joint import JointSpectrum
     from lyapx.maths.inference.spectrum import Spectrum
 
@@ -31,6 +34,10 @@ if TYPE_CHECKING:
 DISPLAY_PRIOR = 1000.0
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class NoP1DError(LyapxError, AttributeError):
+    """Also an AttributeError, so that hasattr and inspect.getmembers work on a Spectrum with no P1D."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +94,7 @@ class LabelledLikelihood(ABC):
 
     @property
     def kind(self) -> str:
-        """px, p3d, polar, multipoles or xi."""
+        """p1d, px, p3d, polar, multipoles or xi."""
         return self.grids[0].kind
 
     @property
@@ -130,14 +137,52 @@ class LabelledLikelihood(ABC):
         measured = self._solution.measured
         return self._solution.scatter[np.ix_(measured, measured)]
 
-    def expected(self, theory: P3D | Array) -> Array:
-        """The mean of `power` if the theory is true, with the pull of any prior on the bands."""
-        return self.fiducial + self._on_grid(self._solution.expected(self.predicted(theory)))
+    def expected(self, theory: "P3D | Array | Fit") -> Array:
+        """The mean of `power` if the theory is true, with the pull of any prior on the bands.
+
+        A Fit stands for its best model together with its best broadband terms.
+        """
+        from lyapx.maths.fitting.result import Fit  # It imports this module.
+
+        px = theory.predicted(self) if isinstance(theory, Fit) else self.predicted(theory)
+        return self.fiducial + self._on_grid(self._solution.expected(px))
+
+    def table(self, units: str = "observed", *, model: "P3D | Array | Fit | None" = None) -> Table:
+        """One row for each measured band, with its coordinates, power and error, and their covariance.
+
+        Args:
+            units: observed, or comoving for h/Mpc and Mpc/h.
+            model: A theory or a Fit, whose `expected` bands become the column "model".
+        """
+        return tabulation.band_table(self, units, None if model is None else self.expected(model))
+
+    def _repr_html_(self) -> str:
+        return tabulation.as_html(self)
 
     def by_spectrum(self, values: Array) -> list[Array]:
         """Split an array shaped like `power` into one for each spectrum, with the shape of its grid."""
         pieces = np.split(values.ravel(), np.cumsum([grid.size for grid in self.grids])[:-1])
         return [piece.reshape(grid.shape) for piece, grid in zip(pieces, self.grids, strict=True)]
+
+    @cached_property
+    def p1d(self) -> "Spectrum":
+        """P1D alone, in km/s, on a grid of z and k∥ that has only the measured nodes.
+
+        That of Px keeps its cuts. Any other kind of band gives the whole P1D of its run.
+        """
+        from lyapx.maths.inference.spectrum import Spectrum  # It imports this module.
+
+        if self.kind == "p1d":
+            return cast(Spectrum, self)
+        if self.kind != "px" or "forest" not in self.spectra:
+            return Spectrum.of(self.source).p1d
+        try:
+            row = self.forest.select(theta=0)
+        except LyapxError as error:
+            raise NoP1DError(str(error)) from None
+        if not row.measured.any():
+            raise NoP1DError("no band of P1D is left: take .p1d before the cuts that remove it")
+        return row._in_new_basis([p1d_alone(row.grid, row.fiducial, row.measured)])
 
     @property
     def forest(self) -> "Spectrum":
@@ -157,7 +202,9 @@ class LabelledLikelihood(ABC):
     @property
     def spectra_chosen(self) -> bool:
         """Whether these spectra were asked for by name, and are not just the default."""
-        return self.spectra != ("forest",) or (self.history is not None and self.history.is_chosen)
+        if self.kind == "p1d" or self.spectra != ("forest",):
+            return True
+        return self.history is not None and self.history.is_chosen
 
     def with_spectra(self, spectra: str) -> "Spectrum | JointSpectrum":
         """What the same cuts and conversions make of "forest", "tracers" or "joint"."""
@@ -167,6 +214,8 @@ class LabelledLikelihood(ABC):
         if SPECTRA.get(spectra) == self.spectra:
             same: Any = self if history is None else self._replaced(history=replace(history, is_chosen=True))
             return same
+        if self.kind == "p1d":
+            raise NoTracersError("P1D is of the forests alone: take the tracers from Px")
         if history is None or history.likelihood is not self.likelihood:
             raise LyapxError(
                 "a mask or a prior cannot be carried over to other spectra. Choose the spectra first, with "
@@ -257,7 +306,7 @@ class LabelledLikelihood(ABC):
     @_recorded
     def without_p1d(self) -> Self:
         """Marginalise each forest's correlation with itself."""
-        if "theta" not in self.grids[0].axes:
+        if "theta" not in self.grids[0].axes and self.kind != "p1d":
             raise LyapxError(f"P1D is already mixed into {self.kind}: leave it out of Px, then convert")
         return self._without(lambda grid: grid.is_p1d)
 
@@ -331,7 +380,7 @@ class LabelledLikelihood(ABC):
     def _solution(self) -> Solution | RowSolution:
         if isinstance(self.likelihood, RowLikelihood):
             return self.likelihood.solution()
-        if self.kind == "px":
+        if self.kind in ("p1d", "px"):
             return Solution(self.likelihood)
         fiducials = zip(self.grids, self.by_spectrum(self.fiducial), strict=True)
         width = joined([_display_prior(grid, fiducial) for grid, fiducial in fiducials])

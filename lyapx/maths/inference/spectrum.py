@@ -1,29 +1,35 @@
 """The bands of one spectrum, with their labels and their likelihood: the object that users hold."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import j0
 
 from lyapx.errors import LyapxError
-from lyapx.maths.inference.band_grid import BandGrid
+from lyapx.maths.inference.band_grid import KIND_NAMES, BandGrid
 from lyapx.maths.inference.conversions import Conversion
 from lyapx.maths.inference.derivatives import angular_average
 from lyapx.maths.inference.labelled import History, LabelledLikelihood, per_band
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.inference.source import SpectrumSource
+from lyapx.maths.inference.tabulation import axes_in_words
 from lyapx.maths.tracer_measurement import IMAGINARY
 from lyapx.maths.units import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(LabelledLikelihood):
-    """Bands of Px, P3D, P3D′, multipoles or ξ on a grid, with their likelihood.
+    """Bands of P1D, Px, P3D, P3D′, multipoles or ξ on a grid, with their likelihood.
 
     Methods return a new Spectrum. Arrays have the grid's shape, with NaN in the bands that are not
-    measured or have been marginalised. A theory is a function p3d(z, k⊥, k∥) in km/s rad², whose
-    arguments broadcast, or its values on `theory_grid`.
+    measured or have been marginalised; `table` lists only the others. A theory is a function p3d(z, k⊥, k∥)
+    in km/s rad², whose arguments broadcast, or its values on `theory_grid`.
 
     The bands of tracers × forest are real numbers too. Their axis "part" holds the real, then the imaginary
     part. Of their multipoles, the even ones are real and the odd ones imaginary.
@@ -51,7 +57,9 @@ class Spectrum(LabelledLikelihood):
     def __repr__(self) -> str:
         name = self.kind if self.grid.spectrum == "forest" else f"{self.kind} of {self.grid.spectrum}"
         axes = " × ".join(f"{len(nodes)} {name}" for name, nodes in self.axes.items())
-        return f"<Spectrum {name}: {axes}, {self.dof} degrees of freedom, {self.source.describe()}>"
+        lines = [f"<Spectrum {name}: {axes}, {self.dof} degrees of freedom, {self.source.describe()}"]
+        lines += [f"  {axis:<8} {words}" for axis, words in axes_in_words(self.grid).items()]
+        return "\n".join([*lines, f"  {'power':<8} {self.units or 'dimensionless'}>"])
 
     @property
     def grids(self) -> tuple[BandGrid, ...]:
@@ -66,6 +74,59 @@ class Spectrum(LabelledLikelihood):
     def labels(self) -> dict[str, Array]:
         """The observed and comoving coordinates of every band."""
         return self.grid.labels
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        model: Any = None,
+        residuals: "Axes | bool" = False,
+        x: str | None = None,
+        units: str = "observed",
+        label: str | None = None,
+        color: Any = None,
+        **conditions: Any,
+    ) -> "Axes":
+        """Draw the bands with their errors, and return the axes.
+
+        The series are the θ bins, k⊥, μ̃, ℓ or, for P1D or where just one of those is left, the redshifts.
+        Any further axis is held at its best measured node, which the title names. Unless a condition chooses
+        the series or the range of x, up to five series are drawn, without the bands whose errors would
+        hide the rest. On a logarithmic axis, a band below its own error is an upper limit.
+
+        Args:
+            ax: Matplotlib axes. Default: those of a new figure.
+            model: A theory or a Fit to draw as lines, or a dictionary of them by label.
+            residuals: True to split off a panel of (power − model) / error, or the axes for it. The model is
+                the last one given, or else the run's.
+            x: The axis to plot against, such as "theta" or "k_perp". Default: the wavenumber, or Δv for ξ.
+            units: observed, or comoving for h/Mpc and Mpc/h.
+            label: For the legend, to tell several results on the same axes apart.
+            color: For all series.
+            conditions: Which bands, as for `select`: ``z=2.35, arcmin=(3, 20)``.
+        """
+        from lyapx.maths.inference import drawing  # It imports Matplotlib, and this module.
+
+        if model is None and residuals:
+            model = self.source.model
+        theories = model if isinstance(model, Mapping) else {}
+        if model is not None and not isinstance(model, Mapping):
+            theories = {self._name_of(model): model}
+        if residuals and not theories:
+            raise LyapxError("residuals need a model")
+        is_p1d_row = self.kind == "px" and self.measured.any() and self.grid.is_p1d[self.measured].all()
+        shown = self.p1d if is_p1d_row and not conditions.keys() & {"theta", "arcmin"} else self
+        return drawing.plot(
+            shown,
+            ax,
+            curves={str(name): shown.expected(theory) for name, theory in theories.items()},
+            residuals=residuals,
+            x=x,
+            units=units,
+            label=label,
+            colour=color,
+            conditions=conditions,
+        )
 
     def with_prior(self, width: ArrayLike, mean: ArrayLike | None = None) -> "Spectrum":
         """Multiply by a Gaussian on each band whose `width` is finite, about `mean` or the fiducial.
@@ -102,3 +163,10 @@ class Spectrum(LabelledLikelihood):
     def _with_bands(self, conversions: list[Conversion], likelihood: Likelihood) -> "Spectrum":
         (new,) = conversions
         return Spectrum(source=self.source, grid=new.grid, fiducial=new.fiducial, likelihood=likelihood)
+
+    def _name_of(self, model: Any) -> str:
+        """For a legend. A Fit says what it was fitted to, which may be other bands than these."""
+        if not hasattr(model, "space"):
+            return "model"
+        others = "" if self.grid.spectrum in model.spectra else f" of the {model.spectra[0]}"
+        return f"fit to {KIND_NAMES[model.space]}{others}"
