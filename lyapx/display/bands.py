@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from lyapx.display import style
 
-# On a logarithmic axis, a band within 1σ of zero, or below, is an arrow from this many σ above its value.
-LIMIT_SIGMAS = 2
+# On a logarithmic axis, a band under the first of these many σ is an arrow, from the second above its value.
+POINT_SIGMAS, LIMIT_SIGMAS = 1.5, 2
 UPPER_LIMIT, NOT_FITTED = rf"{LIMIT_SIGMAS}$\sigma$ upper limit", "not fitted"
+_ABOUT = r"1$\sigma$, 2$\sigma$ about "
 # Series are moved apart by this fraction of the step between their points.
-_SHIFT = 0.08
+_SHIFT = 0.06
 
 
 class Coordinate(NamedTuple):
@@ -97,14 +99,15 @@ class DrawnBands:
     def legible(self) -> "DrawnBands":
         """Without the bands whose error bars would set the scale of a panel, and hide the others.
 
-        On a logarithmic axis those exceed their own signal, and on a linear one half of the largest signal.
-        However noisy the data are, the best third of the bands stays.
+        On a logarithmic axis those are expected to be upper limits, though the best third always stays. On a
+        linear one their errors exceed both half of the largest signal and 2.5 times the median.
         """
         if not len(self):
             return self
-        scale = np.abs(self.signal) if self.is_logarithmic else np.abs(self.signal).max() / 2
-        noise = self.error / np.maximum(scale, 1e-6 * self.error.min())
-        return self.where(noise <= max(1.0, np.quantile(noise, 1 / 3, method="higher")))
+        if not self.is_logarithmic:
+            return self.where(self.error <= max(np.abs(self.signal).max() / 2, 2.5 * np.median(self.error)))
+        significance = self.signal / self.error
+        return self.where(significance >= min(POINT_SIGMAS, np.quantile(significance, 2 / 3, method="lower")))
 
     def name_of(self, coordinate: str) -> str:
         """In words, the value of a coordinate that the bands share."""
@@ -131,25 +134,24 @@ class DrawnBands:
         order = np.unique(self[series]) if order is None else order
         first, was_empty = len(axes.containers), not axes.has_data()
         palette, along = style.colours(first + len(order)), self.coordinates[x]
-        for place, node in enumerate(order):
-            one, number = self.where(self[series] == node), first + place
-            if not len(one):
-                continue
+        present = np.unique(self[series])
+        for place, node in enumerate(present):
+            one, number = self.where(self[series] == node), first + int(np.searchsorted(order, node))
             name = one.name_of(series)
             if label is not None:
                 name = label if len(order) == 1 else f"{label}, {name}"
             look = {"color": colour or palette[number], "marker": style.MARKERS[number % len(style.MARKERS)]}
-            nodes = one.coordinates[x].values
-            shift = min(_SHIFT, 0.5 / len(order)) * (number - (len(order) - 1) / 2)
-            one._draw_lines(axes, nodes, look["color"])
-            one._draw_points(axes, _shifted(nodes, along, shift), look, name)
+            shift = min(_SHIFT, 0.4 / len(present)) * (first + place - (len(present) - 1) / 2)
+            positions = _shifted(one.coordinates[x].values, along, shift)
+            one._draw_lines(axes, positions, look["color"])
+            one._draw_points(axes, positions, look, name)
             if residuals is not None:
-                one._draw_residuals(residuals, _shifted(nodes, along, shift), look)
+                one._draw_residuals(residuals, positions, look)
         self._finish(axes, along, residuals, was_empty=was_empty)
 
     @property
     def _is_limit(self) -> np.ndarray:
-        return (self.power < self.error) & self.is_logarithmic
+        return (self.power < POINT_SIGMAS * self.error) & self.is_logarithmic
 
     @property
     def _heights(self) -> np.ndarray:
@@ -193,24 +195,24 @@ class DrawnBands:
             earlier = [] if was_empty else [limit for limit in axes.get_ylim() if limit > 0]
             low, high = heights[heights > 0].min() / 2, max(heights.max(), (self.power + self.error).max())
             axes.set_ylim(min([low, *earlier]), max([1.5 * high, *earlier]))
-            axes.set_yscale("log")
+            style.logarithmic_y(axes)
         for each in (axes,) if residuals is None else (axes, residuals):
             if along.is_logarithmic:
                 style.logarithmic_x(each, along.values)
         (axes if residuals is None else residuals).set_xlabel(along.title)
         if residuals is not None:
-            _frame_residuals(residuals)
+            _frame_residuals(residuals, about=list(self.curves)[-1])
 
 
 # An arrow that hangs from its point, under a short bar.
-_ARROW = [(-0.3, 0), (0.3, 0), (0, 0), (0, -1), (-0.22, -0.65), (0, -1), (0.22, -0.65), (0, -1), (0, 0)]
+_ARROW: Any = [(-0.3, 0), (0.3, 0), (0, 0), (0, -1), (-0.22, -0.65), (0, -1), (0.22, -0.65), (0, -1), (0, 0)]
 
 
 def _shifted(nodes: np.ndarray, along: Coordinate, fraction: float) -> np.ndarray:
     """Moved by a fraction of the usual step between the points of a series."""
     if along.is_logarithmic and len(nodes) > 1 and nodes.min() > 0:
-        return nodes * np.exp(fraction * np.median(np.diff(np.log(nodes))))
-    return nodes + fraction * np.diff(nodes).min() if len(nodes) > 1 else nodes
+        return nodes * np.exp(fraction * min(np.median(np.diff(np.log(nodes))), 0.4))
+    return nodes + fraction * np.diff(nodes).min() / 2 if len(nodes) > 1 else nodes
 
 
 def _open_markers(axes: Axes, x: np.ndarray, y: np.ndarray, chosen: np.ndarray, look: dict[str, Any]) -> None:
@@ -218,7 +220,7 @@ def _open_markers(axes: Axes, x: np.ndarray, y: np.ndarray, chosen: np.ndarray, 
         axes.plot(x[chosen], y[chosen], ls="", ms=4.5, mfc="white", zorder=4, gid=NOT_FITTED, **look)
 
 
-def _frame_residuals(axes: Axes) -> None:
+def _frame_residuals(axes: Axes, *, about: str) -> None:
     """Grey bands at 1σ and 2σ, and limits that hold every point."""
     pulls = np.concatenate(
         [np.asarray(line.get_ydata()) for line in axes.lines if line.get_gid() == "residuals"]
@@ -226,7 +228,9 @@ def _frame_residuals(axes: Axes) -> None:
     reach = max(3.5, 1.15 * np.abs(pulls).max())
     if not axes.patches:
         for sigmas in (1, 2):
-            axes.axhspan(-sigmas, sigmas, color="0.5", alpha=0.13, linewidth=0, zorder=0)
+            axes.axhspan(
+                -sigmas, sigmas, color="0.5", alpha=0.13, linewidth=0, zorder=0, gid=f"{_ABOUT}{about}"
+            )
     axes.set(ylim=(-reach, reach), ylabel=r"residual / $\sigma$")
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10), symmetric=True))
 
@@ -242,6 +246,9 @@ def legend_entries(panels: list[Axes]) -> dict[str, Any]:
         if line.get_gid() == "theory":
             name = style.literal(str(line.get_label())[1:])
             entries[name] = Line2D([], [], color="0.3", linewidth=1, linestyle=line.get_linestyle())
+    for gid in (patch.get_gid() or "" for axes in panels for patch in axes.patches):
+        if gid.startswith(_ABOUT):
+            entries[_ABOUT + style.literal(gid.removeprefix(_ABOUT))] = Patch(color="0.85", linewidth=0)
     special = {line.get_gid() for line in lines}
     if NOT_FITTED in special:
         entries[NOT_FITTED] = Line2D([], [], color="0.3", ls="", marker="o", ms=4.5, mfc="white")

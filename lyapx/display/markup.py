@@ -8,9 +8,11 @@ class Html(str):
     """Markup that is safe to put in a page."""
 
 
-def element(tag: str, *content: object, **attributes: str) -> Html:
-    """An element with this content. An attribute that is a Python keyword takes an underscore: `class_`."""
-    pairs = "".join(f' {name.rstrip("_")}="{escape(value)}"' for name, value in attributes.items())
+def element(tag: str, /, *content: object, **attributes: str) -> Html:
+    """An element with this content. The attributes class and http-equiv are class_ and http_equiv."""
+    pairs = "".join(
+        f' {name.rstrip("_").replace("_", "-")}="{escape(text)}"' for name, text in attributes.items()
+    )
     if tag in ("img", "meta"):
         return Html(f"<{tag}{pairs}>")
     return Html(f"<{tag}{pairs}>{fragment(content)}</{tag}>")

@@ -5,6 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import LogLocator
 
 from lyapx.errors import LyapxError
@@ -35,6 +36,14 @@ def logarithmic_x(axes: Axes, x: np.ndarray) -> None:
         axes.set_xlim(-0.1 * threshold, max(1.3 * x.max(), threshold))
 
 
+def logarithmic_y(axes: Axes) -> None:
+    """Logarithmic between the present limits."""
+    low, high = axes.get_ylim()
+    axes.set_yscale("log")
+    if high < 2 * _NARROW * low and low > 1e-4:
+        _tick_plainly(axes.yaxis, span=1)
+
+
 def comoving_axis(axes: Axes, speed: float, label: str) -> None:
     """Repeat the wavenumbers on top in h/Mpc, given H / (1 + z) in km/s per Mpc/h."""
     top = axes.secondary_xaxis(
@@ -60,8 +69,13 @@ def residual_panel(axes: Axes) -> Axes:
         raise LyapxError("these axes are in no grid, so they cannot be split: pass other axes as residuals")
     halves = place.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.04)
     axes.set_subplotspec(halves[0])
+    return panel_below(axes, halves[1])
+
+
+def panel_below(axes: Axes, place: SubplotSpec) -> Axes:
+    """New axes in a place under these, which take over the numbers along x."""
     axes.tick_params(axis="x", labelbottom=False)
-    return axes.figure.add_subplot(halves[1], sharex=axes)
+    return axes.figure.add_subplot(place, sharex=axes)
 
 
 def spread(values: np.ndarray, count: int) -> np.ndarray:

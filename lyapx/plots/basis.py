@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lyapx.display.style import COLOURS
 from lyapx.files.basis import read_basis
 from lyapx.maths.bands import padded_nodes
 from lyapx.maths.estimator.accuracy import PRESETS
@@ -37,14 +38,14 @@ def _band(figure: Figure, axes: list[Axes], whole: Basis, z: int, k: int) -> Non
     _matrix(figure, axes[0], whole.signal.block(z, k, cells, cells), grid.origin + grid.lags)
     axes[0].set_title(rf"$z$ = {bands.z[z]:.2f}, $k_\parallel$ = {bands.k_par[k]:.2g} s/km")
 
-    axes[1].plot(np.arange(len(modes.values)) + 1, modes.values, ".", color=style.COLOURS[0])
+    axes[1].plot(np.arange(len(modes.values)) + 1, modes.values, ".", color=COLOURS[0])
     axes[1].axhline(0, color="0.6", linewidth=0.8)
     axes[1].set(xlabel="mode", ylabel="eigenvalue [s/km]", title=f"the {len(modes.values)} largest")
 
     k_nodes = padded_nodes(bands.k_par)[k : k + 3]
     wavenumber = 2 * np.pi * np.fft.rfftfreq(4 * grid.size, grid.step)
     for i, vector in enumerate(modes.vectors.T[:_FIRST_MODES]):
-        line: dict[str, Any] = {"color": style.COLOURS[i], "linestyle": ("-", "--")[i], "linewidth": 1}
+        line: dict[str, Any] = {"color": COLOURS[i], "linestyle": ("-", "--")[i], "linewidth": 1}
         axes[2].plot(redshift, vector, label=f"mode {i + 1}", **line)
         axes[3].plot(wavenumber, np.abs(np.fft.rfft(vector, 4 * grid.size)), **line)
     for panel, marks in zip(

@@ -4,8 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from lyapx.display.style import COLOURS, MARKERS, logarithmic_x, spread
 from lyapx.files.hdf5 import open_file
 from lyapx.files.spectra import read_index
+from lyapx.maths.inference.band_grid import ARCMINUTE
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.units import Array
@@ -23,15 +25,13 @@ def footprint(results: Results) -> Figure:
     figure = Figure(figsize=(11, 5), layout="constrained")
     sky, histogram = figure.subplots(1, 2, width_ratios=(2, 1))
     size = np.clip(150 / np.sqrt(len(ra)), 0.3, 5)
-    sky.plot(
-        (ra - start) % 360 + start, dec, ".", color=style.COLOURS[0], markersize=size, mew=0, rasterized=True
-    )
+    sky.plot((ra - start) % 360 + start, dec, ".", color=COLOURS[0], markersize=size, mew=0, rasterized=True)
     sky.xaxis.set_major_formatter(lambda x, _: f"{x % 360:g}")
     sky.set(xlabel="RA [deg]", ylabel="Dec [deg]", title=f"{len(ra):,} forests")
     sky.invert_xaxis()
     if np.ptp(dec) < 40 and np.abs(dec).max() < 75:
         sky.set_aspect(1 / np.cos(np.radians(dec.mean())), adjustable="datalim")
-    histogram.hist(catalogue["z_quasar"], 30, color=style.COLOURS[0])
+    histogram.hist(catalogue["z_quasar"], 30, color=COLOURS[0])
     histogram.set(xlabel="quasar redshift", ylabel="forests per bin")
     return figure
 
@@ -40,7 +40,7 @@ def correlation(results: Results) -> Figure:
     """The correlation matrices of Px and P3D at the best measured redshift."""
     spectra = [(results.px, "theta", style.THETA, r"$P_\times$")]
     if results.has_pairs:
-        spectra.append((results.p3d, "k_perp", r"$k_\perp$ [1/rad]", r"$P_\mathrm{3D}$"))
+        spectra.append((results.p3d, "k_perp", r"$k_\perp$ [rad$^{-1}$]", r"$P_\mathrm{3D}$"))
     z = results.px.axes["z"][results.best_redshifts(1)[0]]
     spectra = [entry for entry in spectra if (entry[0].labels["z"][entry[0].measured] == z).any()]
     if not spectra:
@@ -53,8 +53,8 @@ def correlation(results: Results) -> Figure:
         matrix = spectrum.covariance[np.ix_(chosen, chosen)] / np.outer(error, error)
         image = axes.imshow(matrix, style.DIVERGING, vmin=-1, vmax=1, origin="lower")
         nodes, starts = np.unique(spectrum.labels[name][measured][chosen], return_index=True)
-        ticks = style.spread(np.arange(len(nodes)), 10)
-        names = [_tick_label(node) for node in nodes[ticks]]
+        ticks = spread(np.arange(len(nodes)), 10)
+        names = [_tick_label(node / ARCMINUTE if name == "theta" else node) for node in nodes[ticks]]
         axes.set_xticks(starts[ticks] - 0.5, names, rotation=60)
         axes.set_yticks(starts[ticks] - 0.5, names)
         axes.set(
@@ -65,10 +65,10 @@ def correlation(results: Results) -> Figure:
 
 
 def _tick_label(node: float) -> str:
-    """Of a θ in radians, or a k⊥ in 1/rad."""
+    """Of a θ in arcminutes, or a k⊥ in 1/rad."""
     if node == 0:
         return "P1D"
-    return f"{node:.4g}" if node > 1 else f"{node:.2g}"
+    return f"{node:.0f}" if node > 10 else f"{node:.2g}"
 
 
 def errors(results: Results) -> Figure:
@@ -86,15 +86,15 @@ def errors(results: Results) -> Figure:
     for axes, name, label in zip(
         panels, ("theta", "k_par"), (f"{style.THETA}; 0 is P1D", style.K_PAR), strict=True
     ):
-        x = spectrum.labels[name][shown]
+        x = spectrum.labels[name][shown] / (ARCMINUTE if name == "theta" else 1)
         axes.plot(x, ratios["jackknife"][shown], ".", color="0.7", markersize=3, label="jackknife, each band")
         for number, (kind, ratio) in enumerate(ratios.items()):
             medians = [np.median(ratio[shown][x == node]) for node in np.unique(x)]
-            line = f"{style.MARKERS[number]}-"
-            axes.plot(np.unique(x), medians, line, color=style.COLOURS[number], label=f"{kind}, median")
+            line = f"{MARKERS[number]}-"
+            axes.plot(np.unique(x), medians, line, color=COLOURS[number], label=f"{kind}, median")
         axes.axhline(1, color="0.3", linewidth=0.8)
-        axes.set(ylabel="error / Fisher error", ylim=(0, None))
-        style.wavenumber_axis(axes, x, label)
+        axes.set(xlabel=label, ylabel="error / Fisher error", ylim=(0, None))
+        logarithmic_x(axes, x)
     style.legend(figure)
     return figure
 
@@ -124,7 +124,7 @@ def chi2(results: Results) -> Figure:
         values, dof = cumulative_chi2(spectrum, theory), spectrum.dof
         axes.axhspan(dof - np.sqrt(2 * dof), dof + np.sqrt(2 * dof), color="0.88", label=r"$\pm 1\sigma$")
         axes.axhline(dof, color="0.3", linestyle="--", label="degrees of freedom")
-        axes.plot(np.arange(len(values)) + 1, values, "o-", color=style.COLOURS[0], ms=4, label=f"the {name}")
+        axes.plot(np.arange(len(values)) + 1, values, "o-", color=COLOURS[0], ms=4, label=f"the {name}")
         axes.set(
             xlabel="realisations combined", ylabel=r"$\chi^2$", title=rf"{title}, $\tilde k$ ≤ {k_max:g} s/km"
         )

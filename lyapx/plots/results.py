@@ -1,19 +1,23 @@
 """The files of a run, opened when a figure first needs them."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lyapx.display.bands import DrawnBands
 from lyapx.files.config import Config
 from lyapx.files.fit import read_fit
 from lyapx.files.hdf5 import read_header
 from lyapx.files.mock_deltas import MockFolder
 from lyapx.files.models import flux_power, load_theory
+from lyapx.maths.blinding import is_shifted
 from lyapx.maths.fitting.result import Fit
+from lyapx.maths.inference.band_grid import KIND_NAMES, ROUNDING
+from lyapx.maths.inference.drawing import drawn_bands
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.function import FunctionTheory
@@ -25,12 +29,13 @@ from lyapx.stages.convert import ConfiguredBands
 
 log = logging.getLogger("lyapx")
 
-LARGEST_ERROR = 2.0
+# The share of its bands that a figure of P3D′ should show well.
+_ENOUGH = 0.4
 
 
-def informative(spectrum: Spectrum) -> Array:
-    """The bands of P3D or P3D′ worth drawing. Ignoring their values favours no fluctuation."""
-    return spectrum.error < LARGEST_ERROR * spectrum.fiducial
+def _well_measured(spectrum: Spectrum) -> Array:
+    """The bands of P3D′ whose errors are under half of the model. Their own values play no part."""
+    return spectrum.error < spectrum.fiducial / 2
 
 
 class NothingToDrawError(Exception):
@@ -39,10 +44,15 @@ class NothingToDrawError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """The output of the config's run, or that of another px.h5, such as a sum, and the files beside it."""
+    """The output of the config's run, or that of another px.h5, such as a sum, and the files beside it.
+
+    Attributes:
+        skips_noise: Whether to refuse the figure of the BAO if the survey is too small to show it.
+    """
 
     config: Config
     other_px: Path | None = None
+    skips_noise: bool = False
 
     @property
     def px_path(self) -> Path:
@@ -99,13 +109,10 @@ class Results:
         """P3D′ on the nodes of [convert].
 
         Those left auto are chosen for display: all redshifts are joined at the best measured one, and
-        k̃ and μ̃ are thinned out if that leaves more bands worth drawing.
+        k̃ and μ̃ are thinned out until enough bands are well measured.
         """
-        named = {name: getattr(self.config.convert, name) for name in ("z", "k", "mu")}
-        named = {name: nodes for name, nodes in named.items() if nodes is not None}
-        one_z = {"z": self.px.axes["z"][self.best_redshifts(1)]}
-        fine = self.p3d.convert("polar", **one_z | named)
-        if informative(fine).mean() > 0.5:
+        fine = self.polar_on()
+        if _well_measured(fine).mean() > _ENOUGH:
             return fine
         k = fine.axes["k"]
         thinned: list[dict[str, ArrayLike]] = [
@@ -113,8 +120,18 @@ class Results:
             {"mu": [0, 0.5, 1], "k": np.r_[k[:-1:2], k[-1]]},
             {"mu": [0, 1], "k": np.r_[k[:-1:3], k[-1]]},
         ]
-        coarse = (self.p3d.convert("polar", **one_z | nodes | named) for nodes in thinned)
-        return max([fine, *coarse], key=lambda spectrum: informative(spectrum).sum())
+        tried = [fine]
+        for nodes in thinned:
+            tried.append(self.polar_on(**nodes))
+            if _well_measured(tried[-1]).mean() > _ENOUGH:
+                break
+        return max(tried[::-1], key=lambda spectrum: _well_measured(spectrum).mean())
+
+    def polar_on(self, **nodes: ArrayLike) -> Spectrum:
+        """P3D′ on the nodes that [convert] names, or else on these, and by default at the best redshift."""
+        named = {name: getattr(self.config.convert, name) for name in ("z", "k", "mu")}
+        named = {name: values for name, values in named.items() if values is not None}
+        return self.p3d.convert("polar", **{"z": self.px.axes["z"][self.best_redshifts(1)]} | nodes | named)
 
     def best_redshifts(self, count: int) -> Array:
         """The increasing indices of the z nodes with the most weight."""
@@ -142,9 +159,13 @@ class Results:
 
     @cached_property
     def reference(self) -> tuple[str, Theory]:
-        """The "truth" that the run's mock records, or else the config's "model"."""
+        """The "truth" that the run's mock records, or else the config's "model".
+
+        A blind run never gets the truth: its distance from the bands would be the secret shift.
+        """
         folder, *others = self.config.input.deltas
-        truth = None if others or self.other_px else MockFolder(folder).truth()
+        has_truth = not (others or self.other_px or is_shifted(self.blinding or ""))
+        truth = MockFolder(folder).truth() if has_truth else None
         # Code that only a file's record names is never run.
         if truth is None or truth.theory is not None:
             return "model", self._model
@@ -160,17 +181,49 @@ class Results:
             return theories
         return theories | {"best fit": self._model.updated(**parameters)}
 
-    def theories_of(self, spectrum: str) -> dict[str, Theory]:
-        """Those that say something of "forest" or "tracers". A fit does only if it included that spectrum."""
-        theories = dict(self.theories)
-        if "best fit" in theories and spectrum not in self.fit.spectra:
-            del theories["best fit"]
-        return {name: each for name, each in theories.items() if spectrum == "forest" or _has_tracers(each)}
+    def theories_of(self, spectrum: Spectrum) -> dict[str, Theory]:
+        """Those that say something of these bands. A fit does only if it included their spectrum, or P1D."""
+        theories, name = dict(self.theories), spectrum.grid.spectrum
+        if "best fit" in theories:
+            lacks_p1d = spectrum.kind == "p1d" and not self.config.fit.use_p1d
+            if lacks_p1d or name not in self.fit.spectra:
+                del theories["best fit"]
+        return {label: each for label, each in theories.items() if name == "forest" or _has_tracers(each)}
 
     def curves(self, spectrum: Spectrum) -> dict[str, Array]:
-        """What each theory predicts for the bands."""
-        theories = self.theories_of(spectrum.grid.spectrum)
-        return {name: spectrum.expected(theory) for name, theory in theories.items()}
+        """What each theory predicts for the bands. A fit to another kind of band says so in its name."""
+        theories = self.theories_of(spectrum)
+        best = theories.pop("best fit", None)
+        curves = {name: spectrum.expected(theory) for name, theory in theories.items()}
+        if best is not None:
+            space = self.fit.space
+            name = "best fit" if space == spectrum.kind else f"best fit to {KIND_NAMES[space]}"
+            curves[name] = spectrum.expected(replace(self.fit, model=best))
+        return curves
+
+    def drawn(
+        self,
+        spectrum: Spectrum,
+        kept: Array | bool = True,
+        *,
+        units: str = "observed",
+        otherwise: str = "",
+    ) -> DrawnBands:
+        """The measured bands among those that are `kept`, with the curves of the theories."""
+        curves, is_fitted = self.curves(spectrum), self._within_fit(spectrum)
+        bands = drawn_bands(spectrum, curves, kept=kept, is_fitted=is_fitted, units=units)
+        if not len(bands):
+            raise NothingToDrawError(otherwise or f"no band of {KIND_NAMES[spectrum.kind]} is measured")
+        return bands
+
+    def _within_fit(self, spectrum: Spectrum) -> Array | bool:
+        """Whether each band lies within the cuts of [fit]. All do if no fit is drawn over them."""
+        if "best fit" not in self.theories_of(spectrum):
+            return True
+        options, grid = self.config.fit, spectrum.grid
+        ranges = {name: getattr(options, name) for name in ("z", "k_par", "theta") if name in grid.labels}
+        inside = grid.matching({name: tuple(ends) for name, ends in ranges.items() if ends is not None})
+        return inside if grid.kind == "xi" else inside & (grid.wavenumber <= options.k_max * (1 + ROUNDING))
 
 
 def _has_tracers(theory: Theory) -> bool:

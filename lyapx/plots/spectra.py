@@ -1,178 +1,162 @@
-"""The measured bands, over what the theories predict for them."""
+"""The forests' bands, over what the theories predict for them."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lyapx.maths.bands import P1D_ROW
+from lyapx.display.bands import DrawnBands
+from lyapx.display.style import comoving_axis, panel_below, spread
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.units import Array
 from lyapx.plots import style
-from lyapx.plots.results import LARGEST_ERROR, NothingToDrawError, Results, informative
+from lyapx.plots.results import NothingToDrawError, Results
 
 BAO_RANGE = (0.02, 0.4)  # h/Mpc
-
-
-@dataclass(frozen=True, eq=False)
-class DrawnBands:
-    """Values, errors and each theory's prediction, on a spectrum's grid."""
-
-    power: Array
-    error: Array
-    curves: dict[str, Array]
-
-    @classmethod
-    def of(cls, results: Results, spectrum: Spectrum) -> "DrawnBands":
-        return cls(spectrum.power, spectrum.error, results.curves(spectrum))
-
-    @property
-    def shown(self) -> Array:
-        return np.isfinite(self.power)
-
-    def times(self, factor: Array) -> "DrawnBands":
-        curves = {name: curve * factor for name, curve in self.curves.items()}
-        return DrawnBands(self.power * factor, self.error * np.abs(factor), curves)
-
-    def only(self, kept: Array, otherwise: str) -> "DrawnBands":
-        if not (kept & self.shown).any():
-            raise NothingToDrawError(otherwise)
-        return replace(self, power=np.where(kept, self.power, np.nan))
-
-    def informative(self, spectrum: Spectrum) -> "DrawnBands":
-        return self.only(
-            informative(spectrum), f"no band has an error below {LARGEST_ERROR:g} times the model"
-        )
-
-    def draw(self, axes: Axes, number: int, x: Array, index: Any, label: str) -> None:
-        curves = {name: curve[index] for name, curve in self.curves.items()}
-        style.series(axes, number, x, self.power[index], self.error[index], curves, label)
+# A redshift is not drawn beside one whose signal to noise is this many times higher.
+OUTSHONE = 4.0
+# The signal to noise at which the BAO is worth a figure, and that at which a series shows its shape.
+DETECTION, CLEAR = 3.0, 8.0
 
 
 def p1d(results: Results) -> Figure:
     """P1D, and its ratio to the fiducial."""
-    spectrum = results.px
-    z, k = spectrum.axes["z"], spectrum.axes["k_par"]
-    bands = DrawnBands.of(results, spectrum).only(spectrum.grid.is_p1d & (k > 0), "no P1D band is measured")
-    ratio = bands.times(1 / spectrum.fiducial[P1D_ROW])
-    figure, (left, right) = style.panels(2, size=(5.5, 4.2))
-    for number, i in enumerate(results.best_redshifts(len(style.COLOURS))):
-        shifted = k * (1 + 0.012 * number)
-        bands.times(k / np.pi).draw(left, number, shifted, (P1D_ROW, i), f"$z$ = {z[i]:.2f}")
-        ratio.draw(right, number, shifted, (P1D_ROW, i), "")
-    right.axhline(1, color="0.6", linewidth=0.8)
-    typical = ratio.power[ratio.shown & (ratio.error <= np.percentile(ratio.error[ratio.shown], 75))]
-    right.set_ylim(min(typical.min(), 1) - 0.2, max(typical.max(), 1) + 0.2)
-    _logarithmic(left, (k / np.pi * spectrum.fiducial[P1D_ROW])[bands.shown[P1D_ROW]])
-    left.set_ylabel(r"$k_\parallel P_\mathrm{1D} / \pi$")
-    right.set_ylabel(r"$P_\mathrm{1D}$ / fiducial")
-    for axes in (left, right):
-        style.wavenumber_axis(axes, k[bands.shown[P1D_ROW].any(axis=0)], style.K_PAR)
-    style.legend(figure, list(bands.curves))
+    if not results.px.measured[results.px.grid.is_p1d].any():
+        raise NothingToDrawError("no P1D band is measured")
+    spectrum = results.px.p1d
+    bands = results.drawn(spectrum)
+    # Those bands are k∥ P / π, and k∥ = 0 is not among them.
+    k = spectrum.labels["k_par"]
+    fiducial = (k / np.pi * spectrum.fiducial)[spectrum.measured & (k > 0)]
+    ratio = bands.over(fiducial, r"$P_\mathrm{1D}$ / fiducial")
+    figure = Figure(figsize=(11, 5.4), layout="constrained")
+    grid = figure.add_gridspec(2, 2, height_ratios=(3, 1))
+    upper, right = figure.add_subplot(grid[0, 0]), figure.add_subplot(grid[:, 1])
+    left = style.Panel(upper, panel_below(upper, grid[1, 0]))
+    order = np.unique(bands["z"])
+    left.draw(bands.legible(), x="k_par", series="z", order=order)
+    ratio.legible().draw(right, x="k_par", series="z", order=order)
+    style.guide(right, 1)
+    style.legend(figure)
     return figure
 
 
 def px(results: Results) -> Figure:
     """Px against k∥ in up to six θ bins, at the best measured redshifts."""
-    spectrum, redshifts = results.px, results.best_redshifts(4)
-    z, k = spectrum.axes["z"], spectrum.axes["k_par"]
-    bands = DrawnBands.of(results, spectrum).only(
-        ~spectrum.grid.is_p1d & (k > 0), "no θ bin holds a measured band"
-    )
-    rows = style.spread(np.flatnonzero(bands.shown.any(axis=(1, 2))), 6)
-    figure, panels = style.panels(len(rows))
-    for axes, row in zip(panels, rows, strict=True):
-        for number, i in enumerate(redshifts):
-            bands.draw(axes, number, k * (1 + 0.025 * number), (row, i), f"$z$ = {z[i]:.2f}")
-        axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.set(ylabel=r"$P_\times$ [km/s]", title=theta_title(spectrum, row))
-        style.wavenumber_axis(axes, k[bands.shown[row].any(axis=0)], style.K_PAR)
-    style.legend(figure, list(bands.curves))
+    labels = results.px.labels
+    bands = results.drawn(results.px, (labels["theta"] > 0) & (labels["k_par"] > 0))
+    bands = at_clear_redshifts(bands, 4)
+    rows = clear_nodes(bands, "theta", 6)
+    figure, panels = style.residual_panels(len(rows), columns=2 if len(rows) == 4 else 3, size=(4.2, 3.9))
+    for panel, theta in zip(panels, rows, strict=True):
+        row = bands.where(bands["theta"] == theta)
+        panel.draw(row.legible(), x="k_par", series="z", order=np.unique(bands["z"]))
+        panel.axes.set_title(row.name_of("theta"))
+    style.legend(figure)
     return figure
 
 
 def p3d(results: Results) -> Figure:
     """P3D against k∥ for up to five k⊥, at the best measured redshifts."""
     spectrum = results.p3d
-    z, k_perp, k = spectrum.axes.values()
-    bands = DrawnBands.of(results, spectrum).informative(spectrum)
-    redshifts = np.sort([i for i in np.argsort(-bands.shown.sum(axis=(1, 2)))[:3] if bands.shown[i].any()])
-    figure, panels = style.panels(len(redshifts), size=(4.4, 4.2))
-    chosen = style.spread(np.flatnonzero(bands.shown[redshifts].any(axis=(0, 2))), 5)
-    for axes, i in zip(panels, redshifts, strict=True):
-        for number, j in enumerate(chosen):
-            label = rf"$k_\perp$ = {k_perp[j]:.0f}/rad"
-            bands.draw(axes, number, k * (1 + 0.015 * number), (i, j), label)
-        _logarithmic(axes, spectrum.fiducial[i][bands.shown[i]])
-        axes.set(ylabel=r"$P_\mathrm{3D}$ [km/s rad$^2$]", title=f"$z$ = {z[i]:.2f}")
-        style.wavenumber_axis(axes, k[bands.shown[i].any(axis=0)], style.K_PAR)
-        style.comoving_axis(axes, speed_at(spectrum, z[i]), r"$q_\parallel$")
-    style.legend(figure, list(bands.curves))
+    bands = at_clear_redshifts(results.drawn(spectrum), 3)
+    bands = bands.legible()
+    k_perp = clear_nodes(bands, "k_perp", 5)
+    bands = bands.where(np.isin(bands["k_perp"], k_perp))
+    redshifts = np.unique(bands["z"])
+    figure, panels = style.residual_panels(len(redshifts), size=(4.4, 5))
+    for panel, z in zip(panels, redshifts, strict=True):
+        panel.draw(bands.where(bands["z"] == z), x="k_par", series="k_perp", order=k_perp)
+        comoving_axis(panel.axes, speed_at(spectrum, z), r"$q_\parallel$")
+        panel.axes.text(
+            0.96, 0.95, f"$z$ = {z:.2f}", transform=panel.axes.transAxes, ha="right", va="top", size="large"
+        )
+    low, high = np.transpose([panel.axes.get_ylim() for panel in panels])
+    for panel in panels:
+        panel.axes.set_ylim(low.min(), high.max())
+    style.legend(figure)
     return figure
 
 
 def polar(results: Results) -> Figure:
     """P3D′ against k̃ for each μ̃."""
     spectrum = results.polar
-    z, k, mu = spectrum.axes.values()
-    bands = DrawnBands.of(results, spectrum).informative(spectrum)
-    i = np.argmax(bands.shown.sum(axis=(1, 2)))
-    figure, (axes,) = style.panels(1, size=(7.5, 5))
-    for number, j in enumerate(style.spread(np.flatnonzero(bands.shown[i].any(axis=0)), 5)):
-        bands.draw(axes, number, k * (1 + 0.012 * number), np.s_[i, :, j], rf"$\tilde\mu$ = {mu[j]:.2g}")
-    _logarithmic(axes, spectrum.fiducial[i][bands.shown[i]])
-    axes.set(ylabel=r"$P_\mathrm{3D}'$ [km/s rad$^2$]", title=f"$z$ = {z[i]:.2f}")
-    style.wavenumber_axis(axes, k[bands.shown[i].any(axis=1)], style.K_TILDE)
-    style.comoving_axis(axes, speed_at(spectrum, z[i]), "$q$")
-    style.legend(figure, list(bands.curves))
+    bands = at_clear_redshifts(results.drawn(spectrum, spectrum.labels["k"] > 0), 1)
+    bands, z = bands.legible(), bands["z"][0]
+    bands = bands.where(np.isin(bands["mu"], spread(np.unique(bands["mu"]), 5)))
+    figure, (panel,) = style.residual_panels(1, size=(8, 5.6))
+    panel.draw(bands, x="k", series="mu")
+    comoving_axis(panel.axes, speed_at(spectrum, z), f"$q$ at $z$ = {z:.2f}")
+    style.legend(figure)
     return figure
 
 
 def bao(results: Results) -> Figure:
     """P3D′ over the best fit, or else the reference, without its wiggles."""
-    spectrum, theory = results.polar, list(results.theories_of("forest").values())[-1]
-    z, k, mu = spectrum.axes.values()
+    # The wiggles need every k̃, and more nodes in μ̃ would only share out their signal.
+    spectrum = results.polar_on(mu=[0, 1])
+    fiducial, likelihood = spectrum.source.fiducial, spectrum.likelihood
+    wiggles = spectrum.predicted(fiducial) - spectrum.predicted(fiducial.without_wiggles())
+    significance = np.linalg.norm(likelihood.whitened_changes(wiggles[None]))
+    if results.skips_noise and significance < DETECTION:
+        raise NothingToDrawError(
+            f"the model expects the BAO at only {significance:.1f}σ, so it would show noise. --only bao draws it"
+        )
+
+    *_, theory = results.theories_of(spectrum).values()
     # A user's own theory cannot be smoothed, but its fiducial can.
     smooth = (theory if isinstance(theory, FluxPower) else theory.fiducial).without_wiggles()
+    *_, (name, curve) = results.curves(spectrum).items()
+    # The curve has the fit's broadband terms, if there are any.
+    divisor = curve + spectrum.expected(smooth) - spectrum.expected(theory)
     q = spectrum.labels["q"]
-    bands = DrawnBands.of(results, spectrum).informative(spectrum)
-    bands = bands.only((q > BAO_RANGE[0]) & (q < BAO_RANGE[1]), "no band is measured on the scale of the BAO")
-    nodes = (spectrum.labels[name] for name in ("z", "k_perp", "k_par"))
-    bands = bands.times(1 / np.where(bands.shown, smooth(*nodes), np.nan))
-    i = np.argmax(bands.shown.sum(axis=(1, 2)))
-    chosen = np.flatnonzero(bands.shown[i].any(axis=0))[-4:]
-    speed, fine = speed_at(spectrum, z[i]), np.linspace(*BAO_RANGE, 400)
-    distance = spectrum.grid.cosmology.comoving_distance(z[i])
-    figure, panels = style.panels(len(chosen), columns=1, size=(7.5, 2.0 if len(chosen) > 1 else 3.5))
-    for number, (axes, j) in enumerate(zip(panels, chosen, strict=True)):
-        point = z[i], fine * np.sqrt(1 - mu[j] ** 2) * distance, fine * mu[j] / speed
-        axes.plot(fine / speed, theory(*point) / smooth(*point), "0.7", label="unbinned")
-        axes.axhline(1, color="0.6", linewidth=0.8)
-        bands.draw(axes, number, k, np.s_[i, :, j], rf"$\tilde\mu$ = {mu[j]:.2g}")
-        reach = 0.1 + 2.5 * np.median(bands.error[i, :, j][bands.shown[i, :, j]])
-        axes.set(
-            ylabel=r"$P_\mathrm{3D}'$ / smooth", ylim=(1 - reach, 1 + reach), xlim=(0, BAO_RANGE[1] / speed)
-        )
-    panels[-1].set_xlabel(style.K_TILDE)
-    style.comoving_axis(panels[0], speed, f"$q$ at $z$ = {z[i]:.2f}")
-    style.legend(figure, list(bands.curves))
+    kept = spectrum.measured & (q > BAO_RANGE[0]) & (q < BAO_RANGE[1]) & (divisor > 0)
+    bands = results.drawn(spectrum, kept, otherwise="no band is measured on the scale of the BAO")
+    bands = at_clear_redshifts(bands.over(divisor[kept], r"$P_\mathrm{3D}'$ / smooth"), 1)
+    linear_k = {"k": bands.coordinates["k"]._replace(is_logarithmic=False)}
+    # Beside a fit, the config's model would show only that its bias is another.
+    curves = {label: each for label, each in bands.curves.items() if label in (name, "truth")}
+    bands = replace(bands, coordinates=bands.coordinates | linear_k, curves=curves)
+
+    z, chosen = bands["z"][0], _clear(bands, "mu", 3, within=2)
+    speed, fine = speed_at(spectrum, z), np.linspace(*BAO_RANGE, 400)
+    distance = spectrum.grid.cosmology.comoving_distance(z)
+    figure, panels = style.residual_panels(len(chosen), columns=1, size=(8, 3.2 if len(chosen) > 1 else 4.5))
+    for panel, mu in zip(panels, chosen, strict=True):
+        point = z, fine * np.sqrt(1 - mu**2) * distance, fine * mu / speed
+        panel.axes.plot(fine / speed, theory(*point) / smooth(*point), "0.75", label="unbinned")
+        row = bands.where(bands["mu"] == mu)
+        row = row.where(row.error <= OUTSHONE * np.quantile(row.error, 0.25))
+        panel.draw(row, x="k", series="mu", order=chosen, level=1)
+        panel.axes.set_xlim(0, BAO_RANGE[1] / speed)
+    comoving_axis(panels[0].axes, speed, f"$q$ at $z$ = {z:.2f}")
+    style.legend(figure)
     return figure
 
 
-def theta_title(spectrum: Spectrum, row: int) -> str:
-    low, high = spectrum.grid.theta_limits
-    return rf"{low[row]:.2g} ≤ $\theta$ < {high[row]:.2g} rad"
+def at_clear_redshifts(bands: DrawnBands, count: int) -> DrawnBands:
+    """The bands at up to this many redshifts, none of which is far noisier than the best."""
+    return bands.where(np.isin(bands["z"], _clear(bands, "z", count)))
+
+
+def _clear(bands: DrawnBands, name: str, count: int, *, within: float = OUTSHONE) -> Array:
+    """The best nodes of a coordinate, whose signal to noise is within a factor of the highest."""
+    nodes = bands.best(name, count)
+    significance = np.array([bands.where(bands[name] == node).significance for node in nodes])
+    return nodes[within * significance >= significance.max()]
+
+
+def clear_nodes(bands: DrawnBands, name: str, count: int) -> Array:
+    """Up to `count` nodes of a coordinate, spread over those where a signal is expected to show.
+
+    If there are fewer of those, the next best make up the number.
+    """
+    nodes = np.unique(bands[name])
+    n_clear = sum(bands.where(bands[name] == node).significance >= CLEAR for node in nodes)
+    return spread(bands.best(name, max(n_clear, count)), count)
 
 
 def speed_at(spectrum: Spectrum, z: float) -> float:
     """H / (1 + z) in km/s per Mpc/h."""
     return float(spectrum.grid.cosmology.hubble(z) / (1 + z))
-
-
-def _logarithmic(axes: Axes, typical: Array) -> None:
-    """A logarithmic y axis around typical values. The error bars of negative bands rise from its foot."""
-    axes.set_ylim(typical.min() / 4, typical.max() * 4)
-    axes.set_yscale("log")

@@ -160,14 +160,15 @@ def test_the_figures_show_the_bands_and_only_a_fit_that_included_them(run, tmp_p
     def lines(*keys):
         assert command(fit, run, *(f"--set={key}" for key in keys)) == 0
         results = Results(load_config(run / "run.ini", keys), run / "px.h5")
-        imaginary = draw(results, "tracer_px").axes[5]
-        points = imaginary.containers[0][0]
-        assert points.get_ydata() == pytest.approx(results.tracers.power[1, 1, 0, 1:-1])
-        return results, {line.get_label(): line.get_ydata() for line in imaginary.lines[::-1]}
+        imaginary = draw(results, "tracer_px").axes[6]
+        points, power = imaginary.containers[0][0].get_ydata(), results.tracers.power[:, 1]
+        shown = np.isin(power, points)
+        assert imaginary.get_ylabel().startswith("Im") and shown.sum() == len(points) > 1
+        return results, shown, {line.get_label(): line.get_ydata() for line in imaginary.lines[::-1]}
 
-    assert "_best fit" not in lines("fit.spectra=forest")[1]
-    results, drawn = lines("fit.parameters=bias tracer_bias tracer_offset")
-    assert drawn["_best fit"] == pytest.approx(results.tracers.expected(results.fit.model)[1, 1, 0, 1:-1])
+    assert "_best fit" not in lines("fit.spectra=forest")[2]
+    results, shown, drawn = lines("fit.parameters=bias tracer_bias tracer_offset")
+    assert drawn["_best fit"] == pytest.approx(results.tracers.expected(results.fit.model)[:, 1][shown])
     assert abs(results.fit.values[-1] - OFFSET) < 3 * results.fit.errors[-1] < OFFSET
 
     assert command(plot, run, "--only=tracer_multipoles", "--only=tracer_xi", "-o", tmp_path) == 0

@@ -117,8 +117,8 @@ def plot(
         blinding = spectrum.source.blinding
         tag = [] if blinding == "none" else [style.literal(f"blinding {blinding}")]
         axes.set_title(", ".join([*map(bands.name_of, fixed), *tag]), fontsize="medium")
-    entries = legend_entries([axes])
-    axes.legend(entries.values(), entries, fontsize="small", ncols=1 + len(entries) // 7, framealpha=0.7)
+    entries = legend_entries([axes, lower] if lower else [axes])
+    axes.legend(entries.values(), entries, fontsize="small", ncols=1 + len(entries) // 11, framealpha=0.7)
     return axes
 
 

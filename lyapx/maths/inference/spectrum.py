@@ -92,7 +92,7 @@ class Spectrum(LabelledLikelihood):
         The series are the θ bins, k⊥, μ̃, ℓ or, for P1D or where just one of those is left, the redshifts.
         Any further axis is held at its best measured node, which the title names. Unless a condition chooses
         the series or the range of x, up to five series are drawn, without the bands whose errors would
-        hide the rest. On a logarithmic axis, a band below its own error is an upper limit.
+        hide the rest. On a logarithmic axis, a band under 1.5σ is an upper limit.
 
         Args:
             ax: Matplotlib axes. Default: those of a new figure.
