@@ -1,5 +1,6 @@
 """lyapx-plot: which files appear, and whether the figures hold the run's numbers."""
 
+import base64
 import logging
 import shutil
 from dataclasses import replace
@@ -55,32 +56,79 @@ def copy_of_px(results, folder, **changes):
     return Results(results.config, folder / "px.h5")
 
 
-def test_the_command_writes_every_figure(results):
+def test_the_command_writes_every_figure_that_is_not_noise(results):
     assert plot.main([str(results.config.path), *(f"--set={key}" for key in KEYS)]) == 0
     folder = results.config.output.directory / "plots"
-    names = [name for name in FIGURES if not name.startswith("tracer_") and name != "scan"]
-    assert {path.name for path in folder.iterdir()} == {f"{n}.{s}" for n in names for s in ("png", "pdf")}
+    names = [name for name in FIGURES if not name.startswith("tracer_") and name not in ("bao", "scan")]
+    files = {f"{name}.{suffix}" for name in names for suffix in ("png", "pdf")}
+    assert {path.name for path in folder.iterdir()} == files | {"report.html"}
+    report = (folder / "report.html").read_text()
+    assert "bao: the model expects the BAO at only" in report
     for name in names:
+        assert base64.b64encode((folder / f"{name}.png").read_bytes()).decode() in report
         assert imread(folder / f"{name}.png")[..., :3].std() > 0.05
         assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_px_shows_the_bands_with_the_truth_and_the_best_fit(results):
-    axes = draw(results, "px").axes[1]
+    axes, below = draw(results, "px").axes[2:4]
+    assert axes.get_title() == r"$\theta$ = 3.4′–6.9′"
     points, _, (bars,) = axes.containers[0]
     with h5py.File(results.px_path.with_name("p3d.h5")) as file:
         power, error = (file["px"][name][2, 0, 1:-1] for name in ("power", "error"))
-    assert points.get_xdata() == pytest.approx([0.001, 0.002])
+    assert points.get_xdata() == pytest.approx([0.001, 0.002], rel=0.02)
     assert points.get_ydata() == pytest.approx(power)
     assert np.ptp(np.array(bars.get_segments())[..., 1], axis=1) == pytest.approx(2 * error)
 
     model = results.px.source.model
     for name, theory in [
         ("truth", model.updated(bias=-0.18)),
-        ("best fit", model.updated(**results.fit.parameters)),
+        ("best fit to P3D", model.updated(**results.fit.parameters)),
     ]:
         line = next(line for line in axes.lines if line.get_label() == f"_{name}")
         assert line.get_ydata() == pytest.approx(results.px.expected(theory)[2, 0, 1:-1])
+    assert below.lines[0].get_ydata() == pytest.approx((power - line.get_ydata()) / error)
+
+
+def test_p1d_has_a_best_fit_only_if_it_was_fitted(results, tmp_path):
+    assert list(results.curves(results.px.p1d)) == ["truth"]
+    config = load_config(results.config.path, [*KEYS, "fit.use_p1d=yes", "fit.space=px"])
+    other = replace(copy_of_px(results, tmp_path), config=config)
+    fit.run(config, World(), other.px_path)
+    assert list(other.curves(other.px.p1d)) == ["model", "best fit to Px"]
+
+
+def test_open_markers_are_the_bands_that_the_fit_left_out(results, tmp_path):
+    keys = ["fit.space=px", "fit.k_max=0.0025", "fit.theta=0.001 0.004", "fit.parameters=bias"]
+    config = load_config(results.config.path, [*KEYS, *keys])
+    other = replace(copy_of_px(results, tmp_path), config=config)
+    fit.run(config, World(), other.px_path)
+    pairs = other.px.without_p1d().without_zero_modes()
+    is_fitted = other.drawn(pairs).is_fitted
+    assert is_fitted.any() and not is_fitted.all()
+    assert is_fitted.tolist() == fit.fitted_bands(config, other.px).measured[pairs.measured].tolist()
+
+
+def test_a_noisy_redshift_does_not_set_the_scale(results):
+    noisy, clean = Results(results.config), draw(results, "px").axes[0].get_ylim()
+    measurement = add_realisations(results.px.source.measurement)
+    weight = np.repeat([0.01, 1], len(measurement.bands.k_par))
+    changes = {
+        "fisher": measurement.fisher * np.outer(weight, weight),
+        "gradient": measurement.gradient * weight,
+    }
+    source = replace(results.px.source, measurement=replace(measurement, **changes), covariance="fisher")
+    vars(noisy)["px"] = Spectrum.of(source)
+    assert np.nanmax(noisy.px.error[1, 0]) > 3 * np.ptp(clean)
+    figure = draw(noisy, "px")
+    assert [container.get_label() for container in figure.axes[0].containers] == ["$z$ = 2.40"]
+    assert np.ptp(figure.axes[0].get_ylim()) < 1.5 * np.ptp(clean)
+
+
+def test_a_figure_of_noise_is_drawn_when_it_is_named(results, tmp_path):
+    options = [f"--set={key}" for key in KEYS]
+    assert plot.main([str(results.config.path), *options, "--only=bao", "-o", str(tmp_path)]) == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"bao.png", "bao.pdf"}
 
 
 def test_chi2_is_that_of_the_first_realisation_and_of_their_sum(results):

@@ -1,4 +1,4 @@
-"""Draw a run's figures, as PNG and PDF files in plots/."""
+"""Draw a run's figures, as PNG and PDF files in plots/, with a report of the run as one HTML page."""
 
 import sys
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from lyapx.commands.common import add_px_input, config_parser, execute
 from lyapx.files.config import load_config
 from lyapx.plots.gallery import FIGURES, write_figures
+from lyapx.plots.report import write_report
 from lyapx.plots.results import Results
 from lyapx.runtime.world import World
 
@@ -17,15 +18,21 @@ def main(argv: list[str] | None = None) -> int:
         action="append",
         choices=list(FIGURES),
         metavar="FIGURE",
-        help=f"draw this figure; repeatable. One of {', '.join(FIGURES)}; default: all",
+        help=f"draw this figure; repeatable. One of {', '.join(FIGURES)}; default: all, but "
+        "bao only if it would show a signal, and the report",
     )
     add_px_input(parser)
     parser.add_argument("-o", "--output", type=Path, help="the folder to fill; default: plots/ beside px.h5")
     args = parser.parse_args(argv)
 
     def action(world: World) -> None:
-        results = Results(load_config(args.config, args.set), args.input)
-        print(*write_figures(results, args.only or FIGURES, args.output), sep="\n")
+        results = Results(load_config(args.config, args.set), args.input, skips_noise=not args.only)
+        written = (
+            write_figures(results, args.only, args.output)
+            if args.only
+            else write_report(results, args.output)
+        )
+        print(*written, sep="\n")
 
     return execute(action)
 

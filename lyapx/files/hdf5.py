@@ -23,6 +23,9 @@ PARTIAL_SUFFIX = ".lyapx-partial"
 _TEXT_FIELDS = ("config", "blinding", "created", "source")
 _JSON_FIELDS = ("settings", "inputs", "versions", "ranks", "timings")
 
+# The messages of one step, under "warnings" and "notes".
+StepLog = dict[str, list[str]]
+
 
 class DamagedFileError(LyapxError):
     """A file is missing, truncated or corrupt, and can be made again."""
@@ -46,6 +49,7 @@ class Header:
         timings: Their wall time in seconds.
         created: When the file was made, in UTC.
         source: `created` of the file that it was made from.
+        log: What each step up to this one logged. Files of earlier releases have none.
     """
 
     config: str = ""
@@ -57,6 +61,7 @@ class Header:
     timings: dict[str, float] = field(default_factory=dict)
     created: str = ""
     source: str = ""
+    log: dict[str, StepLog] = field(default_factory=dict)
 
 
 class _Sink(io.FileIO):
@@ -109,6 +114,8 @@ def create(path: Path | str, kind: str, header: Header) -> Iterator[h5py.File]:
                 file.attrs.update(kind=kind, format_version=FORMAT_VERSION, lyapx_version=__version__)
                 file.attrs.update({name: getattr(header, name) for name in _TEXT_FIELDS})
                 file.attrs.update({name: json.dumps(getattr(header, name)) for name in _JSON_FIELDS})
+                if header.log:
+                    file.attrs["log"] = json.dumps(header.log)
                 yield file
         finally:
             if sink.error is not None:
@@ -169,6 +176,7 @@ def _check_identity(file: h5py.File, path: Path | str, kind: str | None) -> None
 def read_header(path: Path | str, kind: str | None = None) -> Header:
     with open_file(path, kind) as file:
         fields = {name: file.attrs[name] for name in _TEXT_FIELDS}
+        fields["log"] = json.loads(file.attrs.get("log", "{}"))
         return Header(**fields, **{name: json.loads(file.attrs[name]) for name in _JSON_FIELDS})
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lyapx.files.hdf5 import Header, create, put
+from lyapx.files.hdf5 import Header, create, open_file, put
 from lyapx.maths.uncertainty.null_statistics import NullResult
 
 _COLUMNS = {"statistic": str, "chi2": float, "dof": int, "probability": float, "value": float, "error": float}
@@ -22,3 +22,12 @@ def write_null(
         put(file, "test", np.array(tests, dtype=str))
         for name, kind in _COLUMNS.items():
             put(file, name, np.array([getattr(result, name) for result in in_order], kind))
+
+
+def read_null(path: Path) -> tuple[list[tuple[str, NullResult]], str]:
+    """Each result with the name of its test, and the covariance that was used."""
+    with open_file(path, "null") as file:
+        names = zip(file["test"].asstr(), file["statistic"].asstr(), strict=True)
+        numbers = zip(*(file[name][:].tolist() for name in ("chi2", "dof", "value", "error")), strict=True)
+        results = [(test, NullResult(name, *row)) for (test, name), row in zip(names, numbers, strict=True)]
+        return results, file.attrs["covariance"]

@@ -34,14 +34,18 @@ FIGURES: dict[str, Callable[[Results], Figure]] = {
     "scan": fit.scan,
 }
 FORMATS = ("png", "pdf")
-_OF_THE_FIT = ("contours", "scan")
+OF_THE_FIT = ("contours", "scan")
+OF_THE_SURVEY = ("footprint", "errors", "correlation", "chi2", "basis")
 _WITHOUT_ERROR_BARS = ("basis", "footprint")
+
+# The PNG file of each figure, or why it was not drawn.
+Outcomes = dict[str, Path | str]
 
 
 def draw(results: Results, name: str) -> Figure:
     """One figure, with the blinding tag and the covariance that it used at its foot."""
     figure = FIGURES[name](results)
-    if name in _OF_THE_FIT:
+    if name in OF_THE_FIT:
         note = _about_fit(results.fit)
     elif name in _WITHOUT_ERROR_BARS:
         note = "" if results.blinding is None else f"blinding {results.blinding}"
@@ -61,7 +65,12 @@ def _about_fit(result: Fit) -> str:
 
 def write_figures(results: Results, names: Iterable[str] = FIGURES, folder: Path | None = None) -> list[Path]:
     """Write the figures that can be drawn, by default to plots/ beside px.h5, and log why others cannot."""
-    folder, written = folder or results.px_path.with_name("plots"), []
+    return files_of(attempt_figures(results, names, folder))
+
+
+def attempt_figures(results: Results, names: Iterable[str], folder: Path | None) -> Outcomes:
+    """As `write_figures`, and say what became of each."""
+    folder, outcomes = folder or results.px_path.with_name("plots"), Outcomes()
     if results.other_px is not None:
         read_header(results.other_px, "px")
     for name in names:
@@ -70,14 +79,20 @@ def write_figures(results: Results, names: Iterable[str] = FIGURES, folder: Path
             # A user's matplotlibrc may ask for LaTeX, or for colours that hide ours.
             with matplotlib.style.context("default"):
                 _save(draw(results, name), paths)
-            written += paths
+            outcomes[name] = paths[0]
         except NothingToDrawError as reason:
             log.info("skipped %s: %s", name, reason)
+            outcomes[name] = str(reason)
             if paths[0].exists():
                 log.warning("%s is from an earlier run", paths[0])
-    if not written:
+    if not files_of(outcomes):
         raise LyapxError(f"nothing to plot in {results.px_path.parent}")
-    return written
+    return outcomes
+
+
+def files_of(outcomes: Outcomes) -> list[Path]:
+    drawn = [path for path in outcomes.values() if isinstance(path, Path)]
+    return [path.with_suffix(f".{suffix}") for path in drawn for suffix in FORMATS]
 
 
 def _save(figure: Figure, paths: list[Path]) -> None:

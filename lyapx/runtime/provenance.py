@@ -14,6 +14,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.config.schema import CHECKSUM_PREFIX, keys_of
 from lyapx.files.hdf5 import Header, atomic, read_header
+from lyapx.runtime import journal
 from lyapx.runtime.world import World
 from lyapx.version import __version__
 
@@ -39,7 +40,7 @@ def make_header(
     before = Header()
     if stage in _MADE_FROM and output_path(config, _MADE_FROM[stage]).exists():
         before = read_header(output_path(config, _MADE_FROM[stage]))
-    settings = config.settings(stage if stage in OUTPUTS else _MADE_FROM.get(stage, "correlate"))
+    settings = config.settings(stage if stage in OUTPUTS else "correlate")
     if stage == "correlate":
         settings |= _later_files(config)
     header = new_header(config, stage, world, before, seconds=seconds)
@@ -60,6 +61,7 @@ def new_header(config: Config, step: str, world: World, before: Header, *, secon
         timings={**before.timings, step: round(seconds, 3)},
         created=datetime.now(UTC).isoformat(),
         source=before.created,
+        log=before.log | journal.record_of(step),
     )
 
 

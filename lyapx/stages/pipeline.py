@@ -11,6 +11,8 @@ from pathlib import Path
 from lyapx.errors import LyapxError
 from lyapx.files.config import STAGES, Config
 from lyapx.files.hdf5 import PARTIAL_SUFFIX, DamagedFileError, read_header
+from lyapx.files.tiles import content_key
+from lyapx.runtime import journal
 from lyapx.runtime.freshness import Freshness, State, file_changes, ranks
 from lyapx.runtime.lock import locked
 from lyapx.runtime.provenance import OUTPUTS, output_path
@@ -29,7 +31,7 @@ TILE_FOLDERS = {"project": "spectra/tiles", "correlate": "sums"}
 
 def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force: bool = False) -> None:
     """Bring these stages up to date (collective). `force` makes them again from nothing."""
-    with locked(config.output.directory, world):
+    with locked(config.output.directory, world), journal.listening("checks") as checks:
         freshness = Freshness(config, world, remember=True)
         # Mistakes in the config and foreign files in the way show first: the checksums can take minutes.
         outdated = [stage for stage in stages if not freshness.matches_config(stage) or force]
@@ -45,15 +47,20 @@ def run(config: Config, world: World, stages: Collection[str] = STAGES, *, force
             if needed not in stages:
                 freshness.require(needed)
         world.on_root(lambda: _remove_partial_files(config.output.directory))
+        before_any_stage = list(checks.warnings)
         for stage, state in states.items():
             if stage not in pending:
                 log.info("%s: up to date, skipped", stage)
                 continue
             if state.verdict in ("stale", "damaged"):
                 log.info("%s: %s", stage, state.reason)
-            if state.verdict == "damaged" and world.is_root:
-                _set_aside(output_path(config, stage))
-            _make(config, world, stage, force)
+            # The basis outlives most changes to the config, and so would warnings about that.
+            earlier = [] if stage == "decompose" else before_any_stage
+            key = None if force else _work_key(config, world, stage, freshness)
+            with journal.kept(stage, config.output.directory, world, key=key, earlier=earlier):
+                if state.verdict == "damaged" and world.is_root:
+                    _set_aside(output_path(config, stage))
+                _make(config, world, stage, force)
             if stage == "project":
                 _check_inputs_held_still(config, world, freshness.inputs())
 
@@ -112,6 +119,15 @@ def _set_aside(path: Path) -> None:
     names = (path.with_name(f"{path.name}.damaged-{number}") for number in itertools.count(1))
     kept = path.rename(next(name for name in names if not name.exists()))
     log.warning("the unreadable %s is kept as %s", path.name, kept)
+
+
+def _work_key(config: Config, world: World, stage: str, freshness: Freshness) -> str | None:
+    """A hash of what a stage that can be resumed depends on (collective). None for the others."""
+    if stage not in TILE_FOLDERS:
+        return None
+    deltas = freshness.inputs() if stage == "project" else None
+    index = output_path(config, "project")
+    return world.on_root(lambda: content_key(config.settings(stage), deltas or read_header(index).inputs))
 
 
 def _make(config: Config, world: World, stage: str, force: bool) -> None:

@@ -8,12 +8,13 @@ from pathlib import Path
 from lyapx.errors import LyapxError
 from lyapx.files.config.ini import read_override
 from lyapx.files.config.schema import find_option
-from lyapx.files.hdf5 import read_header
+from lyapx.files.hdf5 import Header, StepLog, read_header
 from lyapx.files.p3d import write_p3d
 from lyapx.files.px import write_px
 from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.source import SpectrumSource
+from lyapx.runtime import journal
 from lyapx.runtime.loader import as_recorded, check_same_blinding
 from lyapx.runtime.provenance import READING
 from lyapx.stages.convert import configured_spectra
@@ -22,6 +23,7 @@ from lyapx.tasks.overlap import PARTS, record_of_sum
 log = logging.getLogger("lyapx")
 
 
+@journal.listening("combine")
 def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
     """Write px.h5 and p3d.h5 in `folder`, with the settings of the first input and any overrides.
 
@@ -58,12 +60,23 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
         inputs={name: checksum for each in headers for name, checksum in each.inputs.items()},
         created=datetime.now(UTC).isoformat(),
         source="",
+        log=_logs_of_parts(paths, headers) | journal.record_of("combine"),
     )
     write_px(folder / "px.h5", total, header)
     write_p3d(folder / "p3d.h5", spectra, replace(header, source=header.created))
     count = sum(len(measurement.realisations) for measurement in measurements)
     n_forests = total.n_pairs[P1D_ROW]
     log.info("combine: added %d measurements, %d forests in all, into %s", count, n_forests, folder)
+
+
+def _logs_of_parts(paths: list[Path], headers: list[Header]) -> dict[str, StepLog]:
+    """What was logged of each input, under the step and the input's folder."""
+    unknown: StepLog = {"warnings": [journal.NO_RECORD], "notes": []}
+    return {
+        f"{step} of {path.parent}": logged
+        for path, header in zip(paths, headers, strict=True)
+        for step, logged in (header.log or {"project": unknown}).items()
+    }
 
 
 def _check_overridden(names: list[str]) -> None:

@@ -14,7 +14,7 @@ from lyapx.maths.fitting.fit import Extras, best_fit, chi_square_of, has_p1d
 from lyapx.maths.fitting.result import Fit
 from lyapx.maths.inference.labelled import LabelledLikelihood
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.runtime import loader
+from lyapx.runtime import journal, loader
 from lyapx.runtime.freshness import fit_settings
 from lyapx.runtime.world import World
 from lyapx.stages.convert import ConfiguredBands, resolves_k_perp
@@ -22,6 +22,7 @@ from lyapx.stages.convert import ConfiguredBands, resolves_k_perp
 log = logging.getLogger("lyapx")
 
 
+@journal.listening("fit")
 def run(
     config: Config,
     world: World,

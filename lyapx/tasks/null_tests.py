@@ -29,6 +29,7 @@ from lyapx.maths.uncertainty.null_statistics import (
 )
 from lyapx.maths.uncertainty.resampling import along_longest_axis
 from lyapx.maths.units import Array
+from lyapx.runtime import journal
 from lyapx.runtime.lock import locked
 from lyapx.runtime.provenance import make_header, output_path
 from lyapx.runtime.world import World
@@ -58,7 +59,7 @@ def run(
         )
     for stage in ("decompose", "project", "correlate"):
         pipeline.require(config, stage, world)
-    with locked(directory, world):
+    with locked(directory, world), journal.kept("null", directory, world):
         index, path = read_index(directory), directory / "null.h5"
         world.on_root(lambda: _check(path, index.catalogue))
         results = {}
