@@ -244,11 +244,11 @@ def legend_entries(panels: list[Axes]) -> dict[str, Any]:
     lines = [line for axes in panels for line in axes.lines]
     for line in lines:
         if line.get_gid() == "theory":
-            name = style.literal(str(line.get_label())[1:])
+            name = str(line.get_label())[1:]
             entries[name] = Line2D([], [], color="0.3", linewidth=1, linestyle=line.get_linestyle())
     for gid in (patch.get_gid() or "" for axes in panels for patch in axes.patches):
         if gid.startswith(_ABOUT):
-            entries[_ABOUT + style.literal(gid.removeprefix(_ABOUT))] = Patch(color="0.85", linewidth=0)
+            entries[gid] = Patch(color="0.85", linewidth=0)
     special = {line.get_gid() for line in lines}
     if NOT_FITTED in special:
         entries[NOT_FITTED] = Line2D([], [], color="0.3", ls="", marker="o", ms=4.5, mfc="white")

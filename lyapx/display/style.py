@@ -33,6 +33,7 @@ def logarithmic_x(axes: Axes, x: np.ndarray) -> None:
     else:
         threshold = 10 ** np.ceil(np.log10(x[x > 0].min(initial=1.0)))
         axes.set_xscale("symlog", linthresh=threshold, linscale=0.6)
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.set_xlim(-0.1 * threshold, max(1.3 * x.max(), threshold))
 
 

@@ -41,6 +41,8 @@ img { max-width: 100%; max-height: 48em; }
 figcaption, .aside { color: #555; }
 summary { cursor: pointer; }
 .alert { background: #fff4e0; border-left: 4px solid #d55e00; padding: 0.5em 1em; }
+b.alert { padding: 0 0.4em; }
+.alert th, .alert td { padding-left: 0.8em; }
 """)
 
 _HOW_TO_READ = (

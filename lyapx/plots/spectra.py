@@ -101,7 +101,7 @@ def bao(results: Results) -> Figure:
     significance = np.linalg.norm(likelihood.whitened_changes(wiggles[None]))
     if results.skips_noise and significance < DETECTION:
         raise NothingToDrawError(
-            f"the model expects the BAO at only {significance:.1f}σ, so it would be noise. --only bao draws it"
+            f"the model expects the BAO at only {significance:.1f}σ, so it is noise. --only bao draws it"
         )
 
     *_, theory = results.theories_of(spectrum).values()

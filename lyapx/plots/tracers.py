@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from lyapx.display.style import comoving_axis
+from lyapx.display.style import comoving_axis, spread
 from lyapx.maths.tracer_measurement import IMAGINARY, REAL
 from lyapx.plots import style
 from lyapx.plots.results import Results
@@ -64,7 +64,7 @@ def xi(results: Results) -> Figure:
     """ξ against r∥ in up to four θ bins, at the best measured redshift."""
     whole = results.tracers
     px_bands = at_clear_redshifts(results.drawn(whole), 1)
-    rows, z = clear_nodes(px_bands, "theta", 4), px_bands["z"][0]
+    rows, z = spread(clear_nodes(px_bands, "theta", 7), 4), px_bands["z"][0]
     chosen = whole.select(np.isin(whole.labels["theta"], rows))
     spectrum = ConfiguredBands(results.config, chosen).of_kind("xi")
     bands = results.drawn(spectrum, spectrum.labels["z"] == z, units="comoving")

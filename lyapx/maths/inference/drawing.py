@@ -96,15 +96,11 @@ def plot(
     fixed = [name for name in grid.axes if name not in (x, series)]
     for name in fixed:
         bands = bands.where(bands[name] == bands.best(name))
-    is_chosen = {
-        series,
-        COMOVING_LABELS.get(series),
-        "arcmin" if series == "theta" else "",
-    } & conditions.keys()
+    is_chosen = _is_named(series, conditions)
     if not is_chosen and series != "z":
         nodes = np.unique(bands.legible()[series])
         bands = bands.where(np.isin(bands[series], style.spread(nodes, MAX_SERIES)))
-    if x not in conditions and not is_chosen:
+    if not (is_chosen or _is_named(x, conditions)):
         bands = bands.legible()
 
     if axes is None:
@@ -120,6 +116,11 @@ def plot(
     entries = legend_entries([axes, lower] if lower else [axes])
     axes.legend(entries.values(), entries, fontsize="small", ncols=1 + len(entries) // 11, framealpha=0.7)
     return axes
+
+
+def _is_named(axis: str, conditions: dict[str, Condition]) -> bool:
+    """Whether a condition is on this axis, in any units."""
+    return bool(conditions.keys() & {axis, COMOVING_LABELS.get(axis), "arcmin" if axis == "theta" else axis})
 
 
 def _layout(grid: BandGrid, x: str | None) -> list[str]:
