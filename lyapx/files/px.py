@@ -14,6 +14,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.uncertainty.covariance import jackknife_error, tracer_jackknife_error
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.window import Window
+from lyapx.maths.zero_sum import ZeroSum
 
 _PLAIN = {
     "theta_edges": "rad",
@@ -35,6 +36,7 @@ _BY_BAND = {
     "realisations": "s/km",
 }
 _WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
+_ZERO_SUM = {"realisations": "s/km", "angles": "rad", "shares": ""}
 _SKY = {
     "weight": "",
     "length": "km/s",
@@ -60,6 +62,8 @@ def write_px(
         put(file, "power", measurement.power, "km/s")
         put(file, "error", measurement.error, "km/s")
         put(file, "error_jackknife", jackknife_error(measurement, default_flux_power()), "km/s")
+        if measurement.zero_sum is not None:
+            put(file, "zero_sum/power", measurement.on_nodes(measurement.mean_of_all_pairs), "km/s")
         if measurement.tracers is not None:
             put(file, "tracers/power", measurement.tracers.power, "km/s")
             put(file, "tracers/error", measurement.tracers.error, "km/s")
@@ -97,6 +101,9 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
             put(sky, name, getattr(measurement.sky, name), units)
         if measurement.sky.p1d_share is not None:
             put(sky, "p1d_share", measurement.sky.p1d_share)
+    if measurement.zero_sum is not None:
+        for name, units in _ZERO_SUM.items():
+            put(group, f"zero_sum/{name}", getattr(measurement.zero_sum, name), units)
     if measurement.tracers is not None:
         store_tracers(group.create_group("tracers"), measurement.tracers)
     for number, part in enumerate(measurement.parts):
@@ -114,6 +121,7 @@ def load(group: h5py.Group) -> Measurement:
         same_plate_pairs=_has_same_plate_pairs(group),
         sky=_load_sky(group["sky"]) if "sky" in group else None,
         tracers=load_tracers(group["tracers"], bands) if "tracers" in group else None,
+        zero_sum=_load_zero_sum(group["zero_sum"]) if "zero_sum" in group else None,
         parts=tuple(load(group[f"parts/{number}"]) for number in range(len(group.get("parts", ())))),
         window=Window(bands, **{name: group["window"][name][:] for name in _WINDOW}),
         **{name: group[name][:] for name in _PLAIN},
@@ -134,3 +142,7 @@ def _load_sky(group: h5py.Group) -> SkyStatistics:
         p1d_share=group["p1d_share"][:] if "p1d_share" in group else None,
         **{name: group[name][:] for name in _SKY},
     )
+
+
+def _load_zero_sum(group: h5py.Group) -> ZeroSum:
+    return ZeroSum(**{name: group[name][:] for name in _ZERO_SUM})

@@ -11,6 +11,7 @@ from lyapx.maths.tracer_measurement import TracerMeasurement
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
+from lyapx.maths.zero_sum import ZeroSum
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Measurement:
         same_plate_pairs: False if the pairs that share a plate or petal were left out.
         tracers: The spectrum of tracers × these forests, if there was a catalogue.
         exposures: The P1D of pairs of exposures of one quasar, if there are any. It has a file of its own.
+        zero_sum: What predictions need if δ was forced to sum to zero at each wavelength.
         parts: For a sum of independent surveys, each of them, about its own fiducial.
     """
 
@@ -73,12 +75,21 @@ class Measurement:
     same_plate_pairs: bool = True
     tracers: TracerMeasurement | None = None
     exposures: "Measurement | None" = None
+    zero_sum: ZeroSum | None = None
 
     @cached_property
     def inverse_fisher(self) -> tuple[Array, Array]:
         """A generalised F⁻¹ of each row (T, P, P), and (T, P) whether each band is measured."""
         inverses, measured = zip(*(pseudo_inverse(block) for block in self.fisher), strict=True)
         return np.array(inverses), np.array(measured)
+
+    @cached_property
+    def mean_of_all_pairs(self) -> Array:
+        """(T, P) the measured part of a zero sum, as bands in km/s. Zero if there is none."""
+        if self.zero_sum is None:
+            return np.zeros(self.gradient.shape)
+        inverse, _ = self.inverse_fisher
+        return np.einsum("tab,tb->ta", inverse, self.zero_sum.gradient)
 
     def gradient_about(self, fiducial_p1d: Array) -> Array:
         """(T, P) the gradient of the same likelihood at another fiducial P1D, on the window's grid."""

@@ -224,6 +224,7 @@ def _measure(
         serving=Halo(config.output.directory, index, estimator.storage, world).serving,
         ranks=world,
         exposure_pairs=config.weights.exposure_pairs,
+        zero_sum=_zero_sum_choice(config),
         p1d=fiducial_p1d(config.weights),
         signal=default_flux_power(),
         tracer_signal=lambda z, k_perp, k_par: default_flux_power().tracer_cross(z, k_perp, k_par).real,
@@ -235,3 +236,8 @@ def _measure(
         spectrograph_sums=index.spectrograph_sums,
         same_plate_pairs=not config.systematics.exclude_same_plate,
     )
+
+
+def _zero_sum_choice(config: Config) -> str:
+    choice = config.systematics.zero_sum
+    return "yes" if choice == "auto" and config.systematics.remove_mean_delta else choice

@@ -102,6 +102,20 @@ def test_a_calibration_error_goes_with_the_mean_delta(measure):
     )
 
 
+def test_a_zero_sum_is_found_in_the_files_or_known_from_the_config(measure):
+    made, _ = mock(count=20, seed=3)
+    assert measure(made).zero_sum is None
+    stack = np.mean([s.delta for s in made], axis=0)
+    stacked = [replace(s, delta=s.delta - stack) for s in made]
+    all_pairs = "bins.theta=0 0.05"
+    for forced in measure(stacked, all_pairs), measure(made, all_pairs, "systematics.remove_mean_delta=yes"):
+        assert forced.n_pairs[1] == 20 * 19 / 2
+        # The pairs' own Fisher matrix is the default preset's, which is right to 0.02σ.
+        difference = (forced.on_nodes(forced.mean_of_all_pairs) - forced.power) / forced.error
+        assert np.abs(difference[1]).max() < 0.02
+    assert measure(stacked, "systematics.zero_sum=no").zero_sum is None
+
+
 def test_sky_residuals_go_with_the_pairs_on_one_plate(measure):
     made, rng = mock(seed=4, power=POWER / 2)
     # Each plate holds neighbours, and its residual makes up half of the P1D.

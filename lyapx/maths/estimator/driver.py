@@ -17,6 +17,7 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator import sky
 from lyapx.maths.estimator.accuracy import PRESETS, Accuracy
+from lyapx.maths.estimator.all_pairs import AllPairs, sum_stack
 from lyapx.maths.estimator.basis import Basis, decompose
 from lyapx.maths.estimator.binning import Binning
 from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList, with_lyb_label
@@ -87,6 +88,7 @@ def measure_realisations(
     p1d: P1D = pd2013,
     lyb_p1d: P1D | None = None,
     exposure_pairs: bool = True,
+    zero_sum: str = "auto",
     accuracy: Accuracy = PRESETS["default"],
     limit_k: bool = True,
     regions: int | None = None,
@@ -107,6 +109,7 @@ def measure_realisations(
         p1d, lyb_p1d: The fiducial power in km/s, and that of the Lyβ region. Default: with Lyβ added.
         limit_k: Whether wide pairs measure fewer k∥ bands.
         exposure_pairs, noise_smoothing, max_chi2: As the keys of [weights].
+        zero_sum: Whether δ was forced to sum to zero at each wavelength: yes, no, or auto to find out.
         plates: (forests, m) labels, padded with −1. Forests that share one are not a pair.
         signal: A typical P3D, on which local weights check themselves.
         basis: One made for the same bands and accuracy saves time.
@@ -166,6 +169,7 @@ def measure_realisations(
         signal=signal,
         tracer_signal=tracer_signal,
         exposure_pairs=exposure_pairs,
+        zero_sum=zero_sum,
     )
     sums = sample_spectrograph(listed, lambda chosen: [forests[index] for index in chosen], bands, p1d)
     return [replace(each, spectrograph_sums=sums, same_plate_pairs=plates is None) for each in measurements]
@@ -244,6 +248,7 @@ def correlate(
     signal: P3D | None,
     tracer_signal: P3D | None,
     exposure_pairs: bool,
+    zero_sum: str,
 ) -> list[Measurement]:
     """The measurements, which only rank 0 gets (collective).
 
@@ -254,6 +259,10 @@ def correlate(
     with serving() as fetch:
         sample = estimator.sum_sample(fetch, part=ranks.rank, n_parts=ranks.size)
     total, sample = total.mapped(ranks.sum), sample.mapped(ranks.sum)
+    if zero_sum != "no":
+        with serving() as fetch:
+            stack = sum_stack(estimator, ranks.share(tiles_of(estimator.catalogue)), fetch)
+        stack = stack.mapped(ranks.sum)
 
     # The sky's statistics take one rank about as long as all bands of the window would.
     basis = estimator.basis
@@ -280,6 +289,16 @@ def correlate(
 
     (statistics,) = (found for found in from_each_rank if found is not None)
     measurements = estimator.measurements(total, sample, window, statistics, p1d=p1d, signal=signal)
+    if zero_sum != "no":
+        all_pairs = AllPairs(estimator, measurements[0], stack, sample)
+        if zero_sum == "yes" or all_pairs.shows_zero_sum():
+            means = all_pairs.zero_sum()
+            measurements = [
+                replace(
+                    each, zero_sum=replace(means, realisations=np.roll(means.realisations, -first, axis=0))
+                )
+                for first, each in enumerate(measurements)
+            ]
     if exposure_estimator is not None and exposure_estimator.groups:
         measurements = [
             replace(each, exposures=exposure_estimator.measurement(exposure_total, each, realisation))
@@ -287,7 +306,13 @@ def correlate(
         ]
     if tracer_estimator is None:
         return measurements
-    of_tracers = tracer_estimator.measurements(tracer_total, sample, tracer_sample, signal=tracer_signal)
+    of_tracers = tracer_estimator.measurements(
+        tracer_total,
+        sample,
+        tracer_sample,
+        signal=tracer_signal,
+        has_zero_sum=measurements[0].zero_sum is not None,
+    )
     return [replace(each, tracers=tracers) for each, tracers in zip(measurements, of_tracers, strict=True)]
 
 

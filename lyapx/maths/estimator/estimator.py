@@ -146,6 +146,10 @@ class ForestEstimator(TileEstimator[ForestSums], Generic[ForestSums, AnySampleSu
         """The sums of one of `n_parts` parts of the sample."""
 
     @abstractmethod
+    def sample_counts(self) -> Array:
+        """(n,) how many times each forest of the catalogue counts in the sample's Σ W."""
+
+    @abstractmethod
     def derivatives(
         self, total: ForestSums, sample: AnySampleSums, window: Window, signal: P3D | None
     ) -> Derivatives:

@@ -170,6 +170,7 @@ class ExposureEstimator(TileEstimator[ExposureSums]):
             fisher_error=None,
             sky=None,
             tracers=None,
+            zero_sum=None,
         )
 
     @cached_property

@@ -15,6 +15,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
+from lyapx.maths.zero_sum import added_zero_sums
 
 log = logging.getLogger("lyapx")
 
@@ -84,6 +85,10 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         spectrograph_sums=None if lacks_spectrograph else _total(parts, "spectrograph_sums"),
         same_plate_pairs=all(part.same_plate_pairs for part in parts),
         tracers=_added_tracers(tracers) if tracers else None,
+        zero_sum=added_zero_sums(
+            [part.zero_sum for part in parts],
+            np.einsum("staa->st", np.array([part.fisher for part in parts])),
+        ),
         parts=tuple(surveys),
     )
 
@@ -169,6 +174,7 @@ def _of_realisations(measurement: Measurement, chosen: list[int]) -> Measurement
         trace=copies * measurement.trace,
         sky=None if sky is None else replace(sky, copies=copies * sky.copies),
         tracers=None if tracers is None else _copied(tracers, chosen),
+        zero_sum=None if measurement.zero_sum is None else measurement.zero_sum.of_realisations(chosen),
     )
 
 

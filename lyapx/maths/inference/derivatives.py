@@ -66,7 +66,7 @@ def _fiducial_multipoles(grid: BandGrid, model: FluxPower) -> Array:
 
 def fiducial_xi(grid: BandGrid, model: FluxPower, predictor: Predictor) -> Array:
     """ξ = ∫ dk∥ exp(ik∥Δv) Px / 2π of the model, averaged over each θ bin: the inverse of Eq. (10)."""
-    hankel = predictor.tracer_hankel if grid.is_complex else predictor.hankel
+    hankel = predictor.tracer_hankel if grid.is_complex else predictor.hankel_of_bins
     power, k_perp = model_power(grid, model), k_perp_grid()[:, None]
     px = np.stack([hankel @ power(z, k_perp, _RADIAL_GRID[:-1]) for z in grid.axes["z"]], axis=1)
     delta_v = grid.axes["delta_v"]

@@ -33,8 +33,8 @@ class Predictor:
     Its methods take a Theory, a function p3d(z, k⊥, k∥) in km/s rad², or the values of one on `grid`.
 
     Attributes:
-        angles: (n,) θ = 0 for P1D, then the mean angle in each part of each bin.
-        average: (T, n) the weight of each angle in each row.
+        angles: (n,) θ = 0 for P1D, the mean angle in each part of each bin, and those of a zero sum.
+        average: (T, n) the weight of each angle in each row. A zero sum takes off the mean of all pairs.
         hankel: (T, N⊥), which takes P3D on `k_perp_grid()` to the mean Px of each row.
         grid: z, k⊥ and k∥, shaped to broadcast to (N⊥, len(window.z), len(window.k)).
     """
@@ -43,6 +43,11 @@ class Predictor:
         self.measurement = measurement
         angles, average = _angular_average(measurement.theta_mean, measurement.theta_weight)
         self.angles, self.average = np.r_[0.0, angles], block_diag(1.0, average)
+        if (zero_sum := measurement.zero_sum) is not None:
+            self.angles, self.average = (
+                np.r_[self.angles, zero_sum.angles],
+                np.c_[self.average, -zero_sum.shares],
+            )
         self.hankel = self.average @ hankel_matrix(k_perp_grid(), self.angles)
         window = measurement.window
         self._forests = GridTransform(self.hankel, window.z, window.k, is_complex=False)
@@ -100,6 +105,11 @@ class Predictor:
         parts = np.stack([cross.real, cross.imag], axis=1)
         return self._tracer_projection(parts - np.tensordot(self._tracer_sums.mean_share, parts, axes=1))
 
+    @cached_property
+    def hankel_of_bins(self) -> Array:
+        """`hankel`, with nothing taken off for a zero sum."""
+        return np.maximum(self.average, 0) @ hankel_matrix(k_perp_grid(), self.angles)
+
     @property
     def tracer_angles(self) -> Array:
         """(n,) the mean angle in each part of each of the tracers' bins, then `_pairs_beyond_the_bins`."""
@@ -124,7 +134,7 @@ class Predictor:
         for term in terms:
             term.add_to_px(px, self._observation)
         px[P1D_ROW] -= self.measurement.fiducial_p1d
-        return self.measurement.fiducial + self.project(px)
+        return self.measurement.fiducial + self.measurement.mean_of_all_pairs + self.project(px)
 
     @cached_property
     def _observation(self) -> Observation:

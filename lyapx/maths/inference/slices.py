@@ -45,7 +45,7 @@ class Slice:
 def redshift_slices(px: Spectrum) -> list[Slice]:
     """One slice for each z node at which some pairs are measured."""
     predictor = px.source.predictor
-    fiducial = np.tensordot(predictor.hankel, predictor.evaluate(px.source.fiducial), axes=1)
+    fiducial = np.tensordot(predictor.hankel_of_bins, predictor.evaluate(px.source.fiducial), axes=1)
     nodes = np.flatnonzero(px.measured[PAIR_ROWS].any(axis=(0, 2)))
     return [_slice(px, int(node), fiducial) for node in nodes]
 

@@ -124,6 +124,13 @@ class Systematics:
     remove_mean_delta: bool = option(
         "no", parse.boolean(), "Subtract the mean δ of all forests at each observed wavelength.", "project"
     )
+    zero_sum: str = option(
+        "auto",
+        parse.choice("auto", "yes", "no"),
+        "Whether δ was forced to sum to zero at each wavelength, which predictions then allow for. auto: if "
+        "the forests show it, or with remove_mean_delta.",
+        "correlate",
+    )
     exclude_same_plate: bool = option(
         "no", parse.boolean(), "Leave out pairs that share an SDSS plate, or a DESI tile's petal.", "project"
     )

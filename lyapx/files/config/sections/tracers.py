@@ -47,7 +47,7 @@ class TracerSection:
         "auto",
         parse.choice("auto", "yes", "no"),
         "Keep the forests' mean δ at each wavelength out of the cross-spectrum. auto: with over 1000 "
-        "forests, or if a mean is detected.",
+        "forests, with a zero sum, or if a mean is detected.",
         "correlate",
     )
 

@@ -151,6 +151,9 @@ class LocalEstimator(ForestEstimator[LocalSums, LocalSampleSums]):
 
     # The sums of the sample.
 
+    def sample_counts(self) -> Array:
+        return np.bincount(self.drawn, self.catalogue.sample_weight[self.drawn], len(self.catalogue))
+
     def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> LocalSampleSums:
         bands, n_cells = self.basis.bands, self.basis.grids.grid.size
         sums = LocalSampleSums(

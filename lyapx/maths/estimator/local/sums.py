@@ -89,6 +89,11 @@ class CompactForests:
         cells = slice(span.start // n_realisations, span.stop // n_realisations)
         return cells, total.reshape(len(total), -1, n_realisations)
 
+    def each_data(self, level: int) -> list[Array]:
+        """u (cells, R) of each forest, on its own cells of a level."""
+        runs = zip(self._sources[level], self._lengths[level], strict=True)
+        return [self._values[at : at + size].reshape(-1, self.storage.n_realisations) for at, size in runs]
+
     def weights(self, forests: Array, *, groups: Array) -> Array:
         """(groups, segments, N_k) Σ w over each group of forests."""
         n_segments, n_k = self.storage.segments.count, len(self.storage.grids.bands.k_par)

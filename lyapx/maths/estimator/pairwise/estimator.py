@@ -74,10 +74,13 @@ class PairwiseEstimator(ForestEstimator[PairwiseSums, SampleSums]):
             for level, forests in partners.items()
         )
 
+    def sample_counts(self) -> Array:
+        kept = self.catalogue.kept
+        return np.bincount(kept[window_sample(self.catalogue.z_quasar[kept])], minlength=len(self.catalogue))
+
     def sum_sample(self, fetch: Fetch, part: int = 0, n_parts: int = 1) -> SampleSums:
-        kept, n_cells = self.catalogue.kept, self.basis.grids.grid.size
-        sample = kept[window_sample(self.catalogue.z_quasar[kept])]
-        share = np.array_split(sample, n_parts)[part]
+        n_cells = self.basis.grids.grid.size
+        share = np.array_split(np.flatnonzero(self.sample_counts()), n_parts)[part]
         weight = np.zeros((n_cells, n_cells))
         segments = self.storage.segments
         local_weight = np.zeros((segments.count, len(self.basis.bands.k_par)))

@@ -298,7 +298,13 @@ class TracerEstimator(TileEstimator[TracerSums]):
     # From the sums to a measurement.
 
     def measurements(
-        self, total: TracerSums, forest_sample: SampleSums, sample: TracerSampleSums, *, signal: P3D | None
+        self,
+        total: TracerSums,
+        forest_sample: SampleSums,
+        sample: TracerSampleSums,
+        *,
+        signal: P3D | None,
+        has_zero_sum: bool,
     ) -> list[TracerMeasurement]:
         """One for each of the first `n_by_region` realisations. Local weights are checked on `signal`."""
         n_bins = len(self.n_bands)
@@ -322,7 +328,11 @@ class TracerEstimator(TileEstimator[TracerSums]):
 
         # The regions share the diagonal as they share the spread overlap.
         region_share = by_band(total.patch_information * reciprocal(total.patch_information.sum(axis=0)))
-        mean_share, mean_gradient = self._from_mean_delta(total, forest_sample)
+        # A zero sum has taken out the mean already. Doing so again puts that into the prediction.
+        remove_mean = (
+            "yes" if has_zero_sum and self.options.remove_mean == "auto" else self.options.remove_mean
+        )
+        mean_share, mean_gradient = self._from_mean_delta(total, forest_sample, remove_mean)
         gradients = by_band(total.gradient - mean_gradient)
         region_gradients = by_band(total.patch_gradient)
         region_gradients -= region_share[:, None] * by_band(mean_gradient[: self.n_by_region])
@@ -391,10 +401,12 @@ class TracerEstimator(TileEstimator[TracerSums]):
             on_grid += np.bincount(cells.ravel(), weights.ravel(), minlength=len(on_grid))
         return signal.of_many(on_grid)
 
-    def _from_mean_delta(self, total: TracerSums, forest_sample: SampleSums) -> tuple[Array, Array]:
+    def _from_mean_delta(
+        self, total: TracerSums, forest_sample: SampleSums, choice: str
+    ) -> tuple[Array, Array]:
         """Each bin's share (B,) of all pairs, and its share of their gradient. Zeros if the mean δ stays."""
         if not removes_mean(
-            self.options.remove_mean,
+            choice,
             n_forests=len(self.catalogue.kept),
             stack=total.stack[:, 0],
             summed_weight=forest_sample.weight,
