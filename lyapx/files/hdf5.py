@@ -47,6 +47,7 @@ class Header:
         versions: Of Python, lyapx and its libraries.
         ranks: How many ran each stage up to this one.
         timings: Their wall time in seconds.
+        noise: How the noise was smoothed in the weights, and calibrated. Earlier releases recorded none.
         created: When the file was made, in UTC.
         source: `created` of the file that it was made from.
         log: What each step up to this one logged. Files of earlier releases have none.
@@ -59,6 +60,7 @@ class Header:
     versions: dict[str, str] = field(default_factory=dict)
     ranks: dict[str, int] = field(default_factory=dict)
     timings: dict[str, float] = field(default_factory=dict)
+    noise: dict[str, Any] = field(default_factory=dict)
     created: str = ""
     source: str = ""
     log: dict[str, StepLog] = field(default_factory=dict)
@@ -116,6 +118,8 @@ def create(path: Path | str, kind: str, header: Header) -> Iterator[h5py.File]:
                 file.attrs.update({name: json.dumps(getattr(header, name)) for name in _JSON_FIELDS})
                 if header.log:
                     file.attrs["log"] = json.dumps(header.log)
+                if header.noise:
+                    file.attrs["noise"] = json.dumps(header.noise)
                 yield file
         finally:
             if sink.error is not None:
@@ -177,6 +181,7 @@ def read_header(path: Path | str, kind: str | None = None) -> Header:
     with open_file(path, kind) as file:
         fields = {name: file.attrs[name] for name in _TEXT_FIELDS}
         fields["log"] = json.loads(file.attrs.get("log", "{}"))
+        fields["noise"] = json.loads(file.attrs.get("noise", "{}"))
         return Header(**fields, **{name: json.loads(file.attrs[name]) for name in _JSON_FIELDS})
 
 

@@ -36,6 +36,7 @@ class Index:
         tile_edges: (tiles + 1,) the first forest of each tile.
         keys: The key of each tile's file.
         dropped: How many forests were left out, by reason.
+        noise_smoothing: The σ in km/s with which the weights smoothed the noise.
         spectrograph_sums: As in a Measurement.
     """
 
@@ -48,6 +49,7 @@ class Index:
     n_realisations: int
     blinding: str
     dropped: dict[str, int]
+    noise_smoothing: float
     spectrograph_sums: Array | None = None
 
     def weighted(self, grids: VelocityGrids) -> Catalogue:
@@ -104,6 +106,7 @@ def tile_folder(directory: Path) -> TileFolder:
 def write_index(directory: Path, index: Index, header: Header) -> None:
     with create(index_path(directory), "index", header) as file:
         file.attrs.update(n_realisations=index.n_realisations, dropped=json.dumps(index.dropped))
+        file.attrs["noise_smoothing"] = index.noise_smoothing
         file.attrs["fisher_method"] = "local" if index.sample.is_local else "pairwise"
         columns = file.create_group("catalogue", track_order=True)
         for name in index.catalogue.dtype.names or ():
@@ -149,7 +152,15 @@ def read_index(directory: Path) -> Index:
             n_realisations=int(file.attrs["n_realisations"]),
             blinding=file.attrs["blinding"],
             dropped=json.loads(file.attrs["dropped"]),
+            noise_smoothing=_noise_smoothing(file),
         )
+
+
+def _noise_smoothing(index: h5py.File) -> float:
+    """Before the key could be auto, its setting was the only record."""
+    if "noise_smoothing" in index.attrs:
+        return float(index.attrs["noise_smoothing"])
+    return float(json.loads(index.attrs["settings"])["weights.noise_smoothing"])
 
 
 def write_tile(

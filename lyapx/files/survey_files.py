@@ -17,9 +17,12 @@ from lyapx.files.deltas.conventions import find_conventions
 from lyapx.files.deltas.discovery import find_deltas
 from lyapx.files.deltas.origin import Origin, find_origin
 from lyapx.files.deltas.reading import Reading, read_forests
+from lyapx.maths.forest import Forest
 
 # The quick look reads no more than this.
 MAX_FOLDERS, MAX_FILES, MAX_FORESTS = 6, 3, 8
+# A sample has up to this many forests, from files that are spread through the list.
+SAMPLE_FORESTS, SAMPLE_FILES = 2000, 20
 
 
 def find_origins(files: list[Path], config: Config) -> dict[Path, Origin]:
@@ -75,6 +78,18 @@ def _first_in_folder(files: list[Path], config: Config) -> list[Reading]:
         if readings:
             return readings
     return []
+
+
+def sampled_forests(config: Config) -> Iterator[Forest]:
+    """Enough forests, before any cut, to judge a survey's noise by."""
+    files = find_deltas(config.input.deltas)
+    chosen = files[:: math.ceil(len(files) / SAMPLE_FILES)]
+    for folder, origin in find_origins(chosen, config).items():
+        conventions = find_conventions([f for f in files if f.parent == folder], origin, config.input)
+        for path in (f for f in chosen if f.parent == folder):
+            readings = read_forests(path, origin, config, conventions=conventions)
+            first = islice(readings, SAMPLE_FORESTS // len(chosen))
+            yield from (item.forest for item in first if isinstance(item, Reading))
 
 
 def _size(path: Path) -> int:

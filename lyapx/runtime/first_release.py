@@ -20,6 +20,11 @@ from lyapx.runtime.provenance import READING, output_path
 log = logging.getLogger("lyapx")
 
 _TABLE = "model.linear_power"
+_SMOOTHING = "weights.noise_smoothing"
+UNSMOOTHED = (
+    f"with {_SMOOTHING} = 0, the former default, which biases forests like these, whose noise follows the "
+    "flux. Set the key to 0 to keep that result"
+)
 
 
 def read_the_deltas_of(header: Header) -> bool:
@@ -70,6 +75,36 @@ def warn_unchecked(path: Path) -> None:
         "%s is from lyapx's first release, which misread some kinds of delta file (the manual's page on "
         "input lists them). Its deltas are not where it left them, so they were not checked",
         path,
+    )
+
+
+def is_former_default(key: str, recorded: str, now: str, header: Header) -> bool:
+    """Whether a setting was 0 before it could be auto. The deltas then decide: see `noise_follows_flux`."""
+    return (key, recorded, now) == (_SMOOTHING, "0", "auto") and not header.noise
+
+
+def left_noise_unsmoothed(header: Header, config: Config) -> bool:
+    """Whether a file's weights were made before the config's noise_smoothing = auto existed."""
+    return bool(header.inputs) and not header.noise and config.weights.noise_smoothing is None
+
+
+def noise_follows_flux(config: Config) -> bool:
+    """Whether auto would smooth the noise of these deltas, as a sample of them tells."""
+    from lyapx.files.survey_files import sampled_forests
+    from lyapx.maths.preparation.noise_coupling import automatic_smoothing
+
+    regions = [config, config.for_lyb()] if config.lyb.deltas else [config]
+    return any(automatic_smoothing(sampled_forests(region)) for region in regions)
+
+
+@cache
+def warn_smoothing_unchecked(path: Path) -> None:
+    """Say, once in a process, that there was no telling."""
+    log.warning(
+        "%s was made with %s = 0, which biases forests whose noise follows the flux. Its deltas are not "
+        "where it left them, so they were not checked",
+        path,
+        _SMOOTHING,
     )
 
 

@@ -81,6 +81,8 @@ class Freshness:
             return State("stale", f"{path} was made from other files ({_DELTAS}): {change}")
         if first_release.read_the_deltas_of(header) and (mistakes := self._misreadings):
             return State("stale", f"{path} was made by an earlier lyapx, which {mistakes}")
+        if first_release.left_noise_unsmoothed(header, self._config) and self._noise_follows_flux:
+            return State("stale", f"{path} was made {first_release.UNSMOOTHED}")
         if stage not in header.timings:
             return State("done", str(path))
         return State("done", f"{path} ({header.timings[stage]:.1f} s on {ranks(header.ranks[stage])})")
@@ -92,6 +94,14 @@ class Freshness:
         if self._world.is_root:
             first_release.warn_unchecked(self._config.output.directory)
         return ""
+
+    @cached_property
+    def _noise_follows_flux(self) -> bool:
+        if not isinstance(self._inputs, LyapxError):
+            return self._world.on_root(lambda: first_release.noise_follows_flux(self._config))
+        if self._world.is_root:
+            first_release.warn_smoothing_unchecked(self._config.output.directory)
+        return False
 
     def _header(self, stage: str) -> Header | State:
         if stage not in self._headers:
@@ -179,7 +189,7 @@ def setting_changes(header: Header, now: dict[str, str]) -> str:
             old = made_with.typed(key)  # The default, if the file predates the key.
         else:
             old = _respelled(key, header.settings[key])
-        if old == new:
+        if old == new or first_release.is_former_default(key, old, new, header):
             continue
         if CHECKSUM_PREFIX in old and CHECKSUM_PREFIX in new:
             changes.append(f"the content of {key} has changed")

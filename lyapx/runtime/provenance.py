@@ -59,6 +59,7 @@ def new_header(config: Config, step: str, world: World, before: Header, *, secon
         versions=_versions() | reading,
         ranks={**before.ranks, step: world.size},
         timings={**before.timings, step: round(seconds, 3)},
+        noise=before.noise,
         created=datetime.now(UTC).isoformat(),
         source=before.created,
         log=before.log | journal.record_of(step),

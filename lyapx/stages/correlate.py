@@ -169,7 +169,7 @@ def _sum_and_keep_tiles(config: Config, world: World, index: Index, estimator: T
     owners = np.split(kept, np.searchsorted(kept, index.tile_edges[1:-1]))
     tiles = [tile for tile in range(len(owners)) if len(owners[tile])]
     settings = (
-        weight_settings(config, is_local=index.sample.is_local),
+        weight_settings(config, is_local=index.sample.is_local, noise_smoothing=index.noise_smoothing),
         replace(config.accuracy.knobs, fisher=""),
         binning.theta_edges,
         binning.n_bands,

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib.recfunctions import require_fields
@@ -28,6 +29,7 @@ from lyapx.maths.preparation.identity import (
 )
 from lyapx.maths.units import LYMAN_ALPHA, LYMAN_BETA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
+from lyapx.stages import calibration
 from lyapx.stages.read_files import (
     FOREST_FIELDS,
     PLACE_FIELDS,
@@ -56,12 +58,14 @@ class Survey:
             With a Lyβ region, is_lyb marks its forests.
         blinding: The tag of the files; several are joined by "+".
         dropped: The number of other forests, by reason.
+        noise_smoothing: The σ in km/s with which the weights smooth the noise.
     """
 
     catalogue: Array
     blinding: str
     dropped: dict[str, int]
     n_realisations: int
+    noise_smoothing: float
     _staging: Staging
     _places: Array
     _corrections: Corrections
@@ -71,9 +75,19 @@ class Survey:
         """The forests with these indices in the catalogue."""
         indices, n_lya = np.asarray(forests, int), len(self._places)
         is_lyb = indices >= n_lya
-        lya = iter(map(self._corrections, self._staging.read(self._places[indices[~is_lyb]])))
+        own = indices[~is_lyb]
+        lya = map(self._corrections, self._staging.read(self._places[own]), self.catalogue["snr"][own])
         lyb = iter(self._lyb.load(indices[is_lyb] - n_lya) if self._lyb else [])
         return [replace(next(lyb), is_lyb=True) if flag else next(lya) for flag in is_lyb]
+
+    @property
+    def noise_record(self) -> dict[str, Any]:
+        """What was done to the noise, for the headers of the results."""
+        record: dict[str, Any] = {"smoothing": self.noise_smoothing}
+        for name, region in (("calibration", self), ("lyb_calibration", self._lyb)):
+            if region is not None and (factor := region._corrections.noise_factor) is not None:
+                record[name] = calibration.record_of(factor)
+        return record
 
     def discard(self) -> None:
         """Remove the staged forests. One rank calls it, once no rank needs them."""
@@ -107,10 +121,11 @@ def _ingest_region(config: Config, world: World, folder: str) -> Survey:
     world.on_root(staging.discard)
     try:
         with staging.writing(world.rank) as copies:
-            contents = read_files(files, config, world, copies)
+            contents = read_files(files, config, world, copies, witnesses=calibration.witnesses(config))
         parts = world.gather(contents)
         survey, holds_flux = world.on_root(lambda: _assemble(Contents.merge(parts), files, staging, config))
-        return _corrected(survey, holds_flux, Corrections(templates=templates), config, world)
+        fixes = replace(survey._corrections, templates=templates)
+        return _corrected(survey, holds_flux, fixes, config, world)
     except LyapxError:
         staging.discard()
         raise
@@ -169,7 +184,10 @@ def _with_lyb(lya: Survey, lyb: Survey, config: Config) -> Survey:
     radius = config.input.match_radius * ARCSECOND
     catalogue["quasar"] = label_quasars(catalogue["id"], catalogue["ra"], catalogue["dec"], radius)
     dropped = lya.dropped | {f"{reason} (Lyβ region)": count for reason, count in lyb.dropped.items()}
-    return replace(lya, catalogue=catalogue, blinding="+".join(tags), dropped=dropped)
+    smoothing = max(lya.noise_smoothing, lyb.noise_smoothing)
+    return replace(
+        lya, catalogue=catalogue, blinding="+".join(tags), dropped=dropped, noise_smoothing=smoothing
+    )
 
 
 def check_pairs_remain(survey: Survey, config: Config) -> None:
@@ -188,7 +206,7 @@ def check_pairs_remain(survey: Survey, config: Config) -> None:
 
 
 def _assemble(contents: Contents, files: list[Path], staging: Staging, config: Config) -> tuple[Survey, bool]:
-    """The survey without corrections, and whether its forests hold flux."""
+    """The survey with no correction but that of its noise, and whether its forests hold flux."""
     findings = contents.findings
     _check_uniform(findings, config)
     findings.refuse_conflicts()
@@ -212,9 +230,10 @@ def _assemble(contents: Contents, files: list[Path], staging: Staging, config: C
         blinding="+".join(sorted(findings.found["blinding"])),
         dropped=dict(sorted(findings.dropped.items())),
         n_realisations=int(*findings.found["realisations"]),
+        noise_smoothing=calibration.chosen_smoothing(forests["coupling"][unique], config),
         _staging=staging,
         _places=require_fields(forests[unique], PLACE_FIELDS),
-        _corrections=Corrections(),
+        _corrections=Corrections(noise_factor=calibration.chosen_factor(contents, order[unique], config)),
     )
     return survey, TRANSMISSIONS in findings.found["layout"]
 

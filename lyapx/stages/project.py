@@ -89,6 +89,7 @@ class Plan:
             n_realisations=survey.n_realisations,
             blinding=survey.blinding,
             dropped=dropped,
+            noise_smoothing=survey.noise_smoothing,
         )
 
 
@@ -99,12 +100,12 @@ def run(config: Config, world: World) -> None:
     survey = ingest(config, world)
     world.on_root(lambda: check_pairs_remain(survey, config))
     plan = world.on_root(lambda: Plan.of(config, survey, basis.grids))
-    settings = weight_settings(config, is_local=plan.sample.is_local)
+    settings = weight_settings(config, is_local=plan.sample.is_local, noise_smoothing=survey.noise_smoothing)
     keys = [
         content_key(settings, survey.catalogue["digest"][forests], plan.sample.has_matrix[forests])
         for forests in plan.tiles
     ]
-    _write_tiles(config, world, survey, plan, keys, configured_weighting(config, basis, plan))
+    _write_tiles(config, world, survey, plan, keys, configured_weighting(config, basis, survey, plan))
     spectrograph = world.on_root(
         lambda: sample_spectrograph(
             spectra.forest_list(survey.catalogue), survey.load, basis.bands, fiducial_p1d(config.weights)
@@ -126,18 +127,17 @@ def run(config: Config, world: World) -> None:
         index = replace(index, spectrograph_sums=spectrograph)
         seconds = time.monotonic() - start
         header = make_header(config, "project", world, blinding=survey.blinding, seconds=seconds)
-        spectra.write_index(config.output.directory, index, header)
+        spectra.write_index(config.output.directory, index, replace(header, noise=survey.noise_record))
 
     world.on_root(write_index)
 
 
-def configured_weighting(config: Config, basis: Basis, plan: Plan) -> RegionWeighting:
-    weights = config.weights
+def configured_weighting(config: Config, basis: Basis, survey: Survey, plan: Plan) -> RegionWeighting:
     return RegionWeighting.of(
         basis,
-        fiducial_p1d(weights),
+        fiducial_p1d(config.weights),
         fiducial_lyb_p1d(config),
-        noise_smoothing=weights.noise_smoothing,
+        noise_smoothing=survey.noise_smoothing,
         local=plan.sample.is_local,
     )
 
@@ -173,9 +173,10 @@ def tile_header(config: Config, stage: str, blinding: str) -> Header:
     return Header(config=config.text(), settings=config.settings(stage), blinding=blinding)
 
 
-def weight_settings(config: Config, *, is_local: bool) -> dict[str, str]:
+def weight_settings(config: Config, *, is_local: bool, noise_smoothing: float) -> dict[str, str]:
     """The settings on which a forest's stored arrays depend, besides the forest itself."""
     sections = ("bins.", "accuracy.", "weights.")
+    config = replace(config, weights=replace(config.weights, noise_smoothing=noise_smoothing))
     settings = {key: value for key, value in config.settings("project").items() if key.startswith(sections)}
     del settings["weights.max_chi2"], settings["weights.exposure_pairs"]
     if config.lyb.deltas:

@@ -1,7 +1,7 @@
 """Reading the delta files once: a summary of each forest that is kept, and what was found of the rest."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
@@ -16,8 +16,12 @@ from lyapx.files.deltas.conventions import find_conventions
 from lyapx.files.deltas.noise import Conventions
 from lyapx.files.deltas.origin import Origin
 from lyapx.files.deltas.reading import Reading, read_forests
+from lyapx.files.models import fiducial_p1d
 from lyapx.files.survey_files import find_origins
 from lyapx.maths.forest import Forest
+from lyapx.maths.preparation.noise_coupling import flux_coupling
+from lyapx.maths.preparation.noise_ratios import RATIO, ratios_at_high_k, ratios_from_diff
+from lyapx.maths.theory.p1d import pd2013
 from lyapx.maths.units import SPEED_OF_LIGHT, Array, velocity_of_wavelength
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.world import World
@@ -39,7 +43,7 @@ FOREST_FIELDS = [
     ("pixel_width", "f8"),
 ]
 PLACE_FIELDS = [("rank", "i4"), ("offset", "i8"), ("size", "i4"), ("checksum", "u8")]
-_ROW = np.dtype([*FOREST_FIELDS, *PLACE_FIELDS, ("file", "i4"), ("fingerprint", "u8")])
+_ROW = np.dtype([*FOREST_FIELDS, *PLACE_FIELDS, ("file", "i4"), ("fingerprint", "u8"), ("coupling", "f8")])
 
 
 @dataclass
@@ -107,34 +111,46 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """The forests that passed the cuts: a summary of each, and its plates (n, width), padded with −1."""
+    """The forests that passed the cuts: a summary of each, and its plates (n, width), padded with −1.
+
+    `ratios` holds, for each witness of the noise that was asked, the rows of RATIO of each forest.
+    """
 
     forests: Array
     plates: Array
     findings: Findings
+    ratios: dict[str, list[Array]]
 
     @classmethod
     def merge(cls, parts: list["Contents"]) -> "Contents":
         findings, width = Findings(), max((part.plates.shape[1] for part in parts), default=1)
         plates = [np.zeros((0, width), np.int64)]
+        ratios: dict[str, list[Array]] = {}
         for part in parts:
             findings.add(part.findings)
+            for witness, rows in part.ratios.items():
+                ratios.setdefault(witness, []).extend(rows)
             plates.append(
                 np.pad(part.plates, [(0, 0), (0, width - part.plates.shape[1])], constant_values=-1)
             )
         forests = np.concatenate([np.zeros(0, _ROW), *(part.forests for part in parts)])
-        return cls(forests, np.concatenate(plates), findings)
+        return cls(forests, np.concatenate(plates), findings, ratios)
 
 
-def read_files(files: list[Path], config: Config, world: World, copies: BinaryIO | None) -> Contents:
-    """Read this rank's share of the files, writing the forests that it keeps to `copies` (collective)."""
+def read_files(
+    files: list[Path], config: Config, world: World, copies: BinaryIO | None, *, witnesses: Sequence[str] = ()
+) -> Contents:
+    """Read this rank's share of the files, writing the forests that it keeps to `copies` (collective).
+
+    The noise is compared with each of the `witnesses`, "diff" and "high_k".
+    """
     origins, sizes = world.on_root(lambda: (find_origins(files, config), [_size(file) for file in files]))
     conventions = _find_conventions(files, origins, config, world)
     # A file larger than one rank's share is split among several.
     splits = [max(1, round(size * world.size / sum(sizes))) for size in sizes]
     pieces = [(index, part) for index, parts in enumerate(splits) for part in range(parts)]
     mine = world.share(pieces, [sizes[index] / splits[index] for index, _ in pieces])
-    reader = _Reader(config, world.rank, copies)
+    reader = _Reader(config, world.rank, copies, witnesses)
     parts = []
     with Progress(world, "reading", sum(sizes[index] / splits[index] for index, _ in mine)) as progress:
         for index, part in mine:
@@ -174,11 +190,14 @@ def _size(path: Path) -> int:
 class _Reader:
     """Applies the cuts on one rank, and stages what passes them."""
 
-    def __init__(self, config: Config, rank: int, copies: BinaryIO | None) -> None:
+    def __init__(self, config: Config, rank: int, copies: BinaryIO | None, witnesses: Sequence[str]) -> None:
         self._selection, self._rank, self._copies, self._offset = read_selection(config), rank, copies, 0
+        self._witnesses = witnesses
+        self._p1d = fiducial_p1d(config.weights) if "high_k" in witnesses else pd2013
 
     def select(self, readings: Iterator[Reading | str], path: Path, file: int) -> Contents:
         findings, forests, plates = Findings(), [], []
+        ratios: dict[str, list[Array]] = {witness: [] for witness in self._witnesses}
         for reading in readings:
             if isinstance(reading, str):
                 findings.dropped[reading] += 1
@@ -196,11 +215,26 @@ class _Reader:
                     f"{path}: forest {forest.id} spans {len(forest.noise)} pixels, and the limit is "
                     f"{MAX_PIXELS}. Rebin it, or set cuts.rest_frame"
                 )
-            forests.append((*_summary(forest, reading.snr), *self._stage(forest), file, _fingerprint(forest)))
+            place = self._stage(forest)
+            summary = _summary(forest, reading.snr)
+            forests.append((*summary, *place, file, _fingerprint(forest), flux_coupling(forest)))
             plates.append(reading.plates)
+            for witness, rows in ratios.items():
+                rows.append(self._noise_ratios(witness, reading, forest))
         width = max([1, *map(len, plates)])
         padded = np.array([codes + [-1] * (width - len(codes)) for codes in plates], np.int64)
-        return Contents(np.array(forests, _ROW), padded.reshape(-1, width), findings)
+        return Contents(np.array(forests, _ROW), padded.reshape(-1, width), findings, ratios)
+
+    def _noise_ratios(self, witness: str, reading: Reading, kept: Forest) -> Array:
+        if witness == "high_k":
+            return ratios_at_high_k(kept, self._p1d, snr=reading.snr)
+        if reading.diff is None:
+            return np.zeros(0, RATIO)
+        # DIFF goes with the noise as it was read, before any absorber's wings were divided out.
+        first = reading.forest.wavelength.searchsorted(kept.wavelength[0])
+        span = slice(first, first + len(kept.wavelength))
+        noise = np.where(kept.usable, reading.forest.noise[span], np.inf)
+        return ratios_from_diff(kept.wavelength, reading.diff[span], noise, snr=reading.snr)
 
     def _stage(self, forest: Forest) -> tuple[int, int, int, int]:
         data = staging.pack(forest)

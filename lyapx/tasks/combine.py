@@ -57,6 +57,7 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
         config=config.text(),
         settings=headers[0].settings | config.by_content(overridden) | record,
         versions=versions,
+        noise={"parts": [each.noise for each in headers]},
         inputs={name: checksum for each in headers for name, checksum in each.inputs.items()},
         created=datetime.now(UTC).isoformat(),
         source="",

@@ -94,7 +94,7 @@ class _Trial:
         self.copying = self.fetching = self.largest_fetch = 0.0
 
     def project(self, reading: float) -> _Cost:
-        weighting = configured_weighting(self.config, self.basis, self.plan)
+        weighting = configured_weighting(self.config, self.basis, self.survey, self.plan)
         forests = self.survey.load(self.tried)
         cold = _seconds(lambda: self.weighted.extend(map(weighting, forests)))
         warm = _seconds(lambda: [weighting(forest, keep_matrix=False) for forest in forests])

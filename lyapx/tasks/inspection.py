@@ -27,6 +27,7 @@ from lyapx.maths.preparation.tracers import covered_share, misread_angles
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.units import LYMAN_ALPHA, Array, redshift_of_velocity
 from lyapx.runtime.world import World
+from lyapx.stages import calibration
 from lyapx.stages.read_files import Contents, read_files, weight_warnings
 
 # For each key that can be missing: a setting that lets the reading go on, and the topic left unknown.
@@ -37,6 +38,8 @@ _STAND_INS = {
     "input.allow_blinded": ("input.allow_blinded=yes", None),
     "weights.continuum_order": ("weights.continuum_order=none", "continuum order"),
 }
+# Without these, neither the noise nor the signal that is left at high k∥ is known.
+_NOISE_KEYS = {"input.attributes", "input.var_lss_mod", "input.resolution"}
 _MIXED_TAGS = "the files mix blinding tags. Set yes if that is intended"
 # A HEALPix cell that should hold this many forests is seldom empty by chance.
 FORESTS_PER_CELL = 5
@@ -90,7 +93,7 @@ def inspect(paths: Sequence[Path], overrides: Sequence[str], max_files: int | No
         config = parse_config(text, [*overrides, *(_STAND_INS[key][0] for key in missing)])
         sampler = _Sampler()
         try:
-            contents = read_files(read, config, World(), sampler)
+            contents = read_files(read, config, World(), sampler, witnesses=calibration.WITNESSES)
             break
         except MissingKeys as error:
             missing.update(error.reasons)
@@ -114,9 +117,10 @@ def describe(inspection: Inspection) -> str:
     ]
     lines += [("dropped", f"{count}: {reason}") for reason, count in sorted(findings.dropped.items())]
     if len(forests):
-        lines += (
-            _extent(forests, inspection.config) + _routes(inspection) + _tracers(forests, inspection.config)
-        )
+        lines += _extent(forests, inspection.config) + _routes(inspection)
+        if not inspection.missing.keys() & _NOISE_KEYS:
+            lines += calibration.noise_report(inspection.contents, inspection.config)
+        lines += _tracers(forests, inspection.config)
     lines += [("missing key", f"{key}: {reason}") for key, reason in inspection.missing.items()]
     if not inspection.missing:
         lines.append(("missing keys", "none"))

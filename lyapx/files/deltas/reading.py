@@ -32,6 +32,7 @@ class Reading:
     """A forest before any cut, and how it was read.
 
     Attributes:
+        diff: The column DIFF on the forest's grid, in units of δ, or None.
         conflict: How its file contradicts itself, if it does in a way that the config does not settle.
         misread_before: What a result that records no version of the readers got wrong in this forest.
     """
@@ -40,6 +41,7 @@ class Reading:
     layout: str
     blinding: str
     noise: Noise
+    diff: Array | None
     resolution_source: str
     snr: float
     plates: list[int]
@@ -111,6 +113,7 @@ def _read(record: Record, origin: Origin, conventions: Conventions, config: Conf
         layout=record.layout,
         blinding=blinding,
         noise=noise,
+        diff=_diff(record, index),
         resolution_source=resolution.source,
         snr=_snr(record, forest),
         plates=plates,
@@ -182,6 +185,13 @@ def _delta(record: Record) -> Array:
     column = record.columns[name]
     column = column.astype(np.float32 if column.dtype.itemsize == 4 else float)
     return column if column.ndim == 2 else column[:, None]
+
+
+def _diff(record: Record, index: Array) -> Array | None:
+    column = record.columns.get("DIFF")
+    if column is None or column.dtype.kind != "f" or column.ndim != 1:
+        return None
+    return spread(column.astype(float), index, 0)
 
 
 def _has_weight(record: Record) -> Array | bool:

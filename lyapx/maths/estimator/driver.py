@@ -40,6 +40,7 @@ from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p1d import P1D, pd2013, with_lyman_beta
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.tracers import Tracers
+from lyapx.maths.preparation.noise_coupling import automatic_smoothing
 from lyapx.maths.units import Array
 
 # Gives a `Fetch` that is valid inside a `with` block, which all ranks enter together.
@@ -92,7 +93,7 @@ def measure_realisations(
     accuracy: Accuracy = PRESETS["default"],
     limit_k: bool = True,
     regions: int | None = None,
-    noise_smoothing: float = 0.0,
+    noise_smoothing: float | None = None,
     min_pixels: int = 20,
     max_chi2: float = MAX_CHI2,
     plates: Array | None = None,
@@ -108,7 +109,7 @@ def measure_realisations(
         theta_edges: In radians, from 0.
         p1d, lyb_p1d: The fiducial power in km/s, and that of the Lyβ region. Default: with Lyβ added.
         limit_k: Whether wide pairs measure fewer k∥ bands.
-        exposure_pairs, noise_smoothing, max_chi2: As the keys of [weights].
+        exposure_pairs, noise_smoothing, max_chi2: As the keys of [weights]. None is auto.
         zero_sum: Whether δ was forced to sum to zero at each wavelength: yes, no, or auto to find out.
         plates: (forests, m) labels, padded with −1. Forests that share one are not a pair.
         signal: A typical P3D, on which local weights check themselves.
@@ -130,6 +131,8 @@ def measure_realisations(
     # The stage project.
     exposures = exposure_groups(listed, among=np.arange(len(listed))) if exposure_pairs else []
     sample = draw_sample(listed, bands, p1d, accuracy, also=exposures)
+    if noise_smoothing is None:
+        noise_smoothing = automatic_smoothing(forests)
     weighting = RegionWeighting.of(
         basis, p1d, lyb_p1d or with_lyman_beta(p1d), noise_smoothing=noise_smoothing, local=sample.is_local
     )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from lyapx.maths.forest import Forest
+from lyapx.maths.preparation.noise_factor import NoiseFactor
 from lyapx.maths.preparation.stacking import Cells
 from lyapx.maths.units import Array
 
@@ -30,16 +31,20 @@ class Corrections:
     """Applied in this order.
 
     Attributes:
+        noise_factor: What the noise variance is multiplied by.
         mean_flux: F̄ − 1 as a function of v, for forests that hold F − 1 in place of δ.
         mean_delta: Cells, and the (realisations, cells) mean δ to subtract.
         templates: Shapes to marginalise in each forest.
     """
 
+    noise_factor: NoiseFactor | None = None
     mean_flux: Legendre | None = None
     mean_delta: tuple[Cells, Array] | None = None
     templates: tuple[Template, ...] = ()
 
-    def __call__(self, forest: Forest) -> Forest:
+    def __call__(self, forest: Forest, snr: float) -> Forest:
+        if self.noise_factor is not None:
+            forest = replace(forest, noise=forest.noise * self.noise_factor(forest, snr))
         delta = forest.delta
         if self.mean_flux is not None:
             delta = (1 + delta) / (1 + self.mean_flux(forest.velocity)) - 1
@@ -52,6 +57,8 @@ class Corrections:
     def as_bytes(self) -> bytes:
         """Everything on which the result depends, for a checksum."""
         arrays = [np.r_[t.rest_frame, len(t.values), t.wavelength, t.values] for t in self.templates]
+        if (factor := self.noise_factor) is not None:
+            arrays += [np.array(factor.variable), factor.nodes, factor.values]
         if self.mean_flux is not None:
             arrays += [self.mean_flux.coef, self.mean_flux.domain]
         if self.mean_delta is not None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lyapx.files.config import parsers as parse
 from lyapx.files.config.options import option
+from lyapx.maths.preparation.noise_factor import LARGEST_FACTOR, SMALLEST_FACTOR
 
 MAX_RESOLUTION = 500.0  # km/s
 
@@ -56,6 +57,24 @@ class Input:
         "The route to the noise. auto takes the one that suits the layout, and checks it against WEIGHT.",
         "project",
     )
+    noise_calibration: str | float | None = option(
+        "none",
+        parse.keywords(
+            parse.number(SMALLEST_FACTOR, LARGEST_FACTOR, hint="This is a factor on the noise variance"),
+            none=None,
+            diff="diff",
+            high_k="high_k",
+        ),
+        "Multiply the noise variance by this number, or by a factor measured from the column DIFF, or from δ "
+        "at the k∥ where the resolution has removed the signal.",
+        "project",
+    )
+    noise_calibration_by: str = option(
+        "none",
+        parse.choice("none", "wavelength", "snr"),
+        "Let a measured factor vary with the observed wavelength, or with the forest's S/N.",
+        "project",
+    )
     attributes: Path | None = option(
         "auto",
         parse.optional(parse.path(), "auto"),
@@ -99,6 +118,10 @@ class Input:
         "unless blinding.seed_file is set. That, or a run of P1D alone, needs no such permission.",
         "project",
     )
+
+    def __post_init__(self) -> None:
+        if self.noise_calibration_by != "none" and not isinstance(self.noise_calibration, str):
+            raise ValueError("noise_calibration_by needs noise_calibration = diff or high_k")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from lyapx.files.config.options import option
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import accuracy
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2
+from lyapx.maths.preparation.noise_coupling import SMOOTHING
 from lyapx.maths.units import Array
 
 MAX_BANDS = 2000  # N_z N_k; the paper has 147
@@ -87,10 +88,11 @@ class Weights:
         "Order of the polynomial in ln λ marginalised in each forest. auto takes it from the files.",
         "project",
     )
-    noise_smoothing: float = option(
-        "0",
-        parse.number(0, 1e5),
-        "Weight with the noise smoothed on this scale, in km/s. The true noise bias is still subtracted.",
+    noise_smoothing: float | None = option(
+        "auto",
+        parse.optional(parse.number(0, 1e5), "auto"),
+        "Weight with the noise smoothed by a Gaussian of this σ in km/s. The true noise bias is still "
+        f"subtracted. auto is {SMOOTHING:g} if the noise follows the flux, and otherwise 0.",
         "project",
     )
     exposure_pairs: bool = option(
