@@ -24,8 +24,8 @@ _VARIABLES = {"wavelength": "wavelength", "snr": "S/N", "frequency": "k∥"}
 _NO_EVIDENCE = {
     "diff": "no forest has both noise and a DIFF that is not zero. picca writes DIFF in P1D tables, and for "
     "DESI only with `use non-coadded spectra`",
-    "high_k": "in no forest has the signal died away below 0.7 of the Nyquist frequency, in 32 pixels with no "
-    "mask. The pixels are too coarse for the resolution, or the noise is too low. Use deltas that are not "
+    "high_k": "in no forest has the signal died away below 0.7 of the Nyquist frequency, in 32 pixels with "
+    "no mask. The pixels are too coarse for the resolution, or the noise is too low. Use deltas that are not "
     "rebinned",
 }
 
@@ -48,7 +48,9 @@ def chosen_factor(contents: Contents, kept: Array, config: Config) -> NoiseFacto
         factor = measured_factor(contents, kept, choice, config.input.noise_calibration_by)
     except LyapxError as error:
         raise LyapxError(f"input.noise_calibration = {choice}, but {error}") from None
-    log.info("noise calibration: %s, from %s in %d forests", factor.describe(), _NAMES[choice], factor.n_forests)
+    log.info(
+        "noise calibration: %s, from %s in %d forests", factor.describe(), _NAMES[choice], factor.n_forests
+    )
     for warning in _trend_warnings(factor, choice):
         log.warning("%s", warning)
     return factor
@@ -99,7 +101,9 @@ def noise_report(contents: Contents, config: Config) -> list[tuple[str, str]]:
         except LyapxError as error:
             lines.append(("noise factor", f"none from {_NAMES[witness]}: {error}"))
             continue
-        lines.append(("noise factor", f"{factor.describe()} from {_NAMES[witness]} in {factor.n_forests} forests"))
+        lines.append(
+            ("noise factor", f"{factor.describe()} from {_NAMES[witness]} in {factor.n_forests} forests")
+        )
         excess, error_of_excess = factor.values[0] - 1, factor.errors[0]
         disagrees = abs(excess) > max(DISAGREEMENT_SIGMAS * error_of_excess, DISAGREEMENT_SIZE)
         if config.input.noise_calibration is None and disagrees:

@@ -36,11 +36,11 @@ from lyapx.maths.estimator.weighting.outliers import MAX_CHI2, find_outliers
 from lyapx.maths.estimator.weighting.spectrograph_sums import spectrograph_sums
 from lyapx.maths.forest import Forest
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.preparation.noise_coupling import automatic_smoothing
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p1d import P1D, pd2013, with_lyman_beta
 from lyapx.maths.theory.p3d import P3D
 from lyapx.maths.tracers import Tracers
-from lyapx.maths.preparation.noise_coupling import automatic_smoothing
 from lyapx.maths.units import Array
 
 # Gives a `Fetch` that is valid inside a `with` block, which all ranks enter together.

@@ -64,7 +64,7 @@ class NoiseFactor:
 
 
 def fit_noise_factor(ratios: Array, forest: Array, *, variable: str = "none") -> NoiseFactor:
-    """The weighted least-squares fit to rows of RATIO, of which `forest` (rows,) labels those of one forest."""
+    """The weighted least-squares fit to rows of RATIO, which `forest` (rows,) labels by their forest."""
     ratios, forest = _without_outliers(ratios, forest)
     n_forests = len(np.unique(forest))
     needed = FORESTS_PER_NODE * (1 if variable == "none" else 2)

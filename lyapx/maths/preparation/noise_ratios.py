@@ -2,7 +2,7 @@
 
 There are two witnesses. DIFF is half the difference of two coadds of alternate exposures, which holds the
 noise and no signal. And δ itself holds only noise at the k∥ where the resolution has damped the signal away.
-Both are cut into short, overlapping, tapered segments, whose Fourier modes are compared with the stated noise.
+Both are cut into short, overlapping, tapered segments, whose Fourier modes are set against the noise.
 """
 
 from dataclasses import replace
@@ -39,7 +39,7 @@ RATIO = np.dtype(
 
 _TAPER = np.sin(np.pi * (np.arange(SEGMENT) + 0.5) / SEGMENT) ** 2
 _TAPER /= np.linalg.norm(_TAPER)
-# The signal is summed over these phases k∥ T, which reach twice the Nyquist frequency and so hold its aliases.
+# The signal is summed over these phases k∥ T, up to twice the Nyquist frequency, to hold its aliases.
 _PHASES = 2 * np.pi * (np.arange(64) + 0.5) / 64
 
 
@@ -112,7 +112,7 @@ def ratios_at_high_k(forest: Forest, p1d: P1D, *, snr: float) -> Array:
 
 
 def _signal_variance(forest: Forest, pixels: Array, p1d: P1D) -> tuple[Array, Array]:
-    """At each of m increasing pixels: the fiducial signal's variance in the modes (m, modes), and at LOW_K."""
+    """At m increasing pixels: the fiducial signal's variance in the modes (m, modes), and at LOW_K."""
     only_these = np.full(len(forest.noise), np.inf)
     only_these[pixels] = 0.0
     windows = PixelWindows(replace(forest, noise=only_these))
