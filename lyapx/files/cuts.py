@@ -52,6 +52,7 @@ def read_selection(config: Config) -> Selection:
         absorbers=absorbers,
         min_transmission=cuts.dla_transmission,
         correct_wings=cuts.dla_correct_wings,
+        find_above=cuts.find_dlas,
         troughs=troughs,
         drop_bals=cuts.bal_action == "drop",
     )
@@ -92,7 +93,10 @@ def report_cuts(masked: Counter[str], config: Config) -> None:
             )
         elif not forests:
             log.warning("no %s in %s reaches the pixels of its forest, so none is masked", kind, path)
-    if cuts.mask_file and not cuts.dla_catalogue and "rf_dla" in dict(read_masks(cuts.mask_file)):
+    if cuts.find_dlas is not None:
+        counts = (masked[f"found DLA {count}"] for count in ("listed", "forests", "pixels"))
+        log.info("DLAs: found %d in %d forests; those that are kept lost %d pixels", *counts)
+    elif cuts.mask_file and not cuts.dla_catalogue and "rf_dla" in dict(read_masks(cuts.mask_file)):
         log.warning("the RF_DLA lines of %s mask nothing without a cuts.dla_catalogue", cuts.mask_file)
 
 

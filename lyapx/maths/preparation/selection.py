@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapx.maths.forest import Forest
 from lyapx.maths.preparation.absorbers import Absorbers, Troughs, trough_ranges
+from lyapx.maths.preparation.dla_finder import find_absorbers
 from lyapx.maths.preparation.pixels import keep_pixels
 from lyapx.maths.units import LYMAN_ALPHA, Array
 
@@ -26,6 +27,7 @@ class Selection:
         absorber_masks: (n, 2) ranges to mask in the rest frame of each absorber.
         min_transmission: Pixels where the absorbers transmit less are masked.
         correct_wings: Whether to divide the other pixels by that transmission.
+        find_above: The lowest log10 N_HI of the absorbers to be found in the forest itself, or None.
         drop_bals: Whether to drop the quasars that have troughs, or to mask the troughs.
     """
 
@@ -42,6 +44,7 @@ class Selection:
     absorbers: Absorbers | None
     min_transmission: float
     correct_wings: bool
+    find_above: float | None
     troughs: Troughs | None
     drop_bals: bool
 
@@ -51,6 +54,7 @@ class Selection:
         What the catalogues did is added to `masked`. For each of DLA and BAL, "listed" counts the forests
         with an entry, "forests" those that lost pixels or were dropped for it, and "pixels" the pixels that
         the kept ones lost. "DLA at quasar" counts the forests whose absorbers are at the quasar's redshift.
+        Absorbers that are found count as "found DLA", and "found DLA listed" is their number.
         """
         if self.z_quasar is not None and not self.z_quasar[0] <= forest.z_quasar <= self.z_quasar[1]:
             return "quasar redshift outside cuts.z_quasar"
@@ -76,13 +80,20 @@ class Selection:
             masked["DLA listed"] += 1
             if np.all(np.abs(absorbers.z - forest.z_quasar) < SAME_REDSHIFT):
                 masked["DLA at quasar"] += 1
-            forest, clear["DLA"] = self._without_absorbers(forest, absorbers)
+            forest, clear["DLA"] = self._without_absorbers(forest, absorbers, divide=self.correct_wings)
         if self.troughs is not None and len(velocity := self.troughs.of(forest.id)):
             masked["BAL listed"] += 1
             if self.drop_bals or np.isnan(velocity).any():
                 masked["BAL forests"] += 1
                 return "a BAL quasar" if self.drop_bals else "a BAL quasar whose troughs are not given"
             clear["BAL"] = _outside(forest.wavelength, trough_ranges(velocity) * (1 + forest.z_quasar))
+        searched = np.logical_and.reduce([keep, *clear.values()])
+        if self.find_above is not None and np.count_nonzero(searched) >= self.min_pixels:
+            absorbers, level = find_absorbers(forest, searched, min_log_column=self.find_above)
+            if len(absorbers.z):
+                masked["found DLA listed"] += len(absorbers.z)
+                forest = replace(forest, delta=(1 + forest.delta) / level - 1, noise=forest.noise / level**2)
+                forest, clear["found DLA"] = self._without_absorbers(forest, absorbers, divide=True)
         lost = {}
         for kind, passed in clear.items():
             if count := int(np.count_nonzero(keep & ~passed)):
@@ -116,13 +127,13 @@ class Selection:
                 keep &= _outside(forest.wavelength, masks * stretch)
         return keep
 
-    def _without_absorbers(self, forest: Forest, absorbers: Absorbers) -> tuple[Forest, Array]:
+    def _without_absorbers(self, forest: Forest, absorbers: Absorbers, *, divide: bool) -> tuple[Forest, Array]:
         """The forest with the absorbers' wings divided out, and the pixels outside their cores and lines."""
         passed = absorbers.transmission(forest.wavelength)
         clear = passed >= self.min_transmission
         for z in absorbers.z:
             clear &= _outside(forest.wavelength, self.absorber_masks * (1 + z))
-        if self.correct_wings:
+        if divide:
             passed = np.where(clear, passed, 1)
             forest = replace(forest, delta=(1 + forest.delta) / passed - 1, noise=forest.noise / passed**2)
         return forest, clear

@@ -78,6 +78,12 @@ class Cuts:
         "Divide the other pixels by the DLA's transmission. Set no if that was done before.",
         "project",
     )
+    find_dlas: float | None = option(
+        "none",
+        parse.optional(parse.number(19.5, 22, hint="This is log10 N_HI in cm⁻², such as 20.3")),
+        "Search each forest for absorbers that no catalogue lists, and mask those of at least this log10 N_HI.",
+        "project",
+    )
     bal_catalogue: Path | None = option(
         "none", _FILE, "A FITS or text table of quasars, with the C IV troughs of the BALs.", "project"
     )
