@@ -22,7 +22,7 @@ from lyapx.maths.forest import Forest
 # The quick look reads no more than this.
 MAX_FOLDERS, MAX_FILES, MAX_FORESTS = 6, 3, 8
 # A sample has up to this many forests, from files that are spread through the list.
-SAMPLE_FORESTS, SAMPLE_FILES = 2000, 20
+SAMPLE_FORESTS, SAMPLE_FILES = 1000, 10
 
 
 def find_origins(files: list[Path], config: Config) -> dict[Path, Origin]:
@@ -83,13 +83,21 @@ def _first_in_folder(files: list[Path], config: Config) -> list[Reading]:
 def sampled_forests(config: Config) -> Iterator[Forest]:
     """Enough forests, before any cut, to judge a survey's noise by."""
     files = find_deltas(config.input.deltas)
-    chosen = files[:: math.ceil(len(files) / SAMPLE_FILES)]
-    for folder, origin in find_origins(chosen, config).items():
-        conventions = find_conventions([f for f in files if f.parent == folder], origin, config.input)
-        for path in (f for f in chosen if f.parent == folder):
-            readings = read_forests(path, origin, config, conventions=conventions)
-            first = islice(readings, SAMPLE_FORESTS // len(chosen))
-            yield from (item.forest for item in first if isinstance(item, Reading))
+    step = math.ceil(len(files) / SAMPLE_FILES)
+
+    def forests() -> Iterator[Forest]:
+        conventions = {}
+        for path in (path for first in range(step) for path in files[first::step]):
+            folder = path.parent
+            origin = find_origin(folder, config.input.attributes)
+            if folder not in conventions:
+                own = [file for file in files if file.parent == folder]
+                conventions[folder] = find_conventions(own, origin, config.input)
+            readings = read_forests(path, origin, config, conventions=conventions[folder])
+            share = islice(readings, SAMPLE_FORESTS // min(len(files), SAMPLE_FILES))
+            yield from (item.forest for item in share if isinstance(item, Reading))
+
+    return islice(forests(), SAMPLE_FORESTS)
 
 
 def _size(path: Path) -> int:

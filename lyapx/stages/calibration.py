@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
-from lyapx.maths.preparation.noise_coupling import SMOOTHING, follows_flux
+from lyapx.maths.preparation.noise_coupling import FEWEST_FORESTS, SMOOTHING, follows_flux, smoothing_for
 from lyapx.maths.preparation.noise_factor import NoiseFactor, fit_noise_factor
 from lyapx.maths.preparation.noise_ratios import RATIO
 from lyapx.maths.units import Array
@@ -74,11 +74,11 @@ def measured_factor(contents: Contents, kept: Array, witness: str, variable: str
 
 def chosen_smoothing(couplings: Array, config: Config) -> float:
     """The σ in km/s of weights.noise_smoothing, for forests with these values of `flux_coupling`."""
-    smoothing, follows = config.weights.noise_smoothing, follows_flux(couplings)
+    smoothing = config.weights.noise_smoothing
     if smoothing is None:
-        smoothing = SMOOTHING if follows else 0.0
-        log.info("noise smoothing: %s", _describe_coupling(follows))
-    elif follows and smoothing == 0:
+        log.info("noise smoothing: %s", _describe_coupling(couplings))
+        return smoothing_for(couplings)
+    if smoothing == 0 and smoothing_for(couplings):
         log.warning("the noise follows the flux, so weights.noise_smoothing = 0 biases P1D and Px")
     return smoothing
 
@@ -92,7 +92,7 @@ def record_of(factor: NoiseFactor) -> dict[str, Any]:
 
 def noise_report(contents: Contents, config: Config) -> list[tuple[str, str]]:
     """Topics and their text, for lyapx-inspect. A witness that these forests lack is passed over."""
-    lines = [("noise smoothing", _describe_coupling(follows_flux(contents.forests["coupling"])))]
+    lines = [("noise smoothing", _describe_coupling(contents.forests["coupling"]))]
     for witness in WITNESSES:
         if not any(len(rows) for rows in contents.ratios[witness]):
             continue
@@ -118,10 +118,15 @@ def noise_report(contents: Contents, config: Config) -> list[tuple[str, str]]:
     return lines
 
 
-def _describe_coupling(follows: bool) -> str:
-    if follows:
+def _describe_coupling(couplings: Array) -> str:
+    if not follows_flux(couplings):
+        return "auto is 0, since the noise is not seen to follow the flux"
+    if smoothing_for(couplings):
         return f"auto is {SMOOTHING:g} km/s, since the noise follows the flux"
-    return "auto is 0, since the noise is not seen to follow the flux"
+    return (
+        f"the noise follows the flux, but auto is 0 for fewer than {FEWEST_FORESTS} forests. If they are "
+        f"part of a larger survey, set weights.noise_smoothing = {SMOOTHING:g}"
+    )
 
 
 def _trend_warnings(factor: NoiseFactor, witness: str) -> list[str]:

@@ -16,8 +16,9 @@ SMOOTHING = 1300.0
 LAG = 400.0
 # The noise follows the flux if the forests' mean correlation is this many of its errors from zero.
 SIGMAS = 4.0
-# A few forests do not give that error, so it is at least that of this many independent pixels in each.
-MOST_PIXELS = 1000
+# With fewer forests, the bias is below the statistical error of P1D. And picca's stack of so few is a noisy
+# pattern in both δ and N, which smoothed weights would no longer suppress.
+FEWEST_FORESTS = 100
 
 
 def flux_coupling(forest: Forest) -> float:
@@ -37,13 +38,17 @@ def flux_coupling(forest: Forest) -> float:
 
 def follows_flux(couplings: Array) -> bool:
     """Whether the `flux_coupling` (n,) of a survey's forests differs from zero."""
-    if len(couplings) < 2:
+    if len(couplings) < 10:
         return False
     couplings = np.sort(couplings)  # The sums then do not depend on the order of the forests.
-    scatter = max(couplings.std(ddof=1), MOST_PIXELS**-0.5)
-    return bool(abs(couplings.mean()) > SIGMAS * scatter / np.sqrt(len(couplings)))
+    return bool(abs(couplings.mean()) > SIGMAS * couplings.std(ddof=1) / np.sqrt(len(couplings)))
+
+
+def smoothing_for(couplings: Array) -> float:
+    """The σ in km/s that weights.noise_smoothing = auto stands for, given each forest's `flux_coupling`."""
+    return SMOOTHING if len(couplings) >= FEWEST_FORESTS and follows_flux(couplings) else 0.0
 
 
 def automatic_smoothing(forests: Iterable[Forest]) -> float:
-    """The σ in km/s that weights.noise_smoothing = auto stands for."""
-    return SMOOTHING if follows_flux(np.array([flux_coupling(forest) for forest in forests])) else 0.0
+    """The same, from the forests themselves."""
+    return smoothing_for(np.array([flux_coupling(forest) for forest in forests]))

@@ -127,7 +127,9 @@ class Selection:
                 keep &= _outside(forest.wavelength, masks * stretch)
         return keep
 
-    def _without_absorbers(self, forest: Forest, absorbers: Absorbers, *, divide: bool) -> tuple[Forest, Array]:
+    def _without_absorbers(
+        self, forest: Forest, absorbers: Absorbers, *, divide: bool
+    ) -> tuple[Forest, Array]:
         """The forest with the absorbers' wings divided out, and the pixels outside their cores and lines."""
         passed = absorbers.transmission(forest.wavelength)
         clear = passed >= self.min_transmission

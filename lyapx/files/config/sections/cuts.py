@@ -81,7 +81,7 @@ class Cuts:
     find_dlas: float | None = option(
         "none",
         parse.optional(parse.number(19.5, 22, hint="This is log10 N_HI in cm⁻², such as 20.3")),
-        "Search each forest for absorbers that no catalogue lists, and mask those of at least this log10 N_HI.",
+        "Search the forests for absorbers that no catalogue lists, and mask those from this log10 N_HI up.",
         "project",
     )
     bal_catalogue: Path | None = option(

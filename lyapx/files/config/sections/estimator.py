@@ -9,7 +9,7 @@ from lyapx.files.config.options import option
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_K_PERP, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import accuracy
 from lyapx.maths.estimator.weighting.outliers import MAX_CHI2
-from lyapx.maths.preparation.noise_coupling import SMOOTHING
+from lyapx.maths.preparation.noise_coupling import FEWEST_FORESTS, SMOOTHING
 from lyapx.maths.units import Array
 
 MAX_BANDS = 2000  # N_z N_k; the paper has 147
@@ -92,7 +92,8 @@ class Weights:
         "auto",
         parse.optional(parse.number(0, 1e5), "auto"),
         "Weight with the noise smoothed by a Gaussian of this σ in km/s. The true noise bias is still "
-        f"subtracted. auto is {SMOOTHING:g} if the noise follows the flux, and otherwise 0.",
+        f"subtracted. auto is {SMOOTHING:g} if there are {FEWEST_FORESTS} or more forests and their noise "
+        "follows the flux, and otherwise 0.",
         "project",
     )
     exposure_pairs: bool = option(
