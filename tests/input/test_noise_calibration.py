@@ -79,8 +79,8 @@ def test_the_signal_that_is_left_at_high_k_is_subtracted_with_its_aliases():
     """With no noise drawn, the modes hold just the signal, which must leave a ratio of 0."""
     rng, wavelength = np.random.default_rng(1), df.LOGARITHMIC[400:560]
     z = wavelength.mean() / 1215.67 - 1
-    delta = np.array([absorption(rng, 160, z, sigma=45.0) for _ in range(400)])
-    forest = Forest(1, 0, 0, 2.5, wavelength, delta, np.full(160, 0.1), resolution=45.0)
+    delta = np.array([absorption(rng, 160, z, sigma=60.0) for _ in range(400)])
+    forest = Forest(1, 0, 0, 2.5, wavelength, delta, np.full(160, 0.1), resolution=60.0)
     rows = ratios_at_high_k(forest, pd2013, snr=3)
     signal = np.average(rows["signal"], weights=rows["dof"])
     assert signal > 0.02 and abs(np.average(rows["ratio"], weights=rows["dof"])) < 0.08 * signal
