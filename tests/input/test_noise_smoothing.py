@@ -14,7 +14,7 @@ from lyapx.runtime.world import World
 from lyapx.stages import pipeline
 
 STAGES = "decompose", "project", "correlate"
-BINS = "bins.z=2.0 2.3", "bins.k_par=0 0.002", "bins.theta=0", "accuracy.longest_cell=500"
+BINS = "bins.z=2.1 2.5", "bins.k_par=0 0.002", "bins.theta=0", "accuracy.longest_cell=500"
 
 
 def observe(count, *, photons):
@@ -45,7 +45,7 @@ def test_auto_smooths_noise_that_follows_the_flux(tmp_path, caplog, count, photo
 
 @pytest.mark.parametrize("photons", [0, 0.3])
 def test_a_run_with_the_former_default_is_stale_only_if_auto_would_change_it(tmp_path, photons):
-    df.write_tables(tmp_path / "Delta/delta-1.fits", observe(130, photons=photons))
+    df.write_tables(tmp_path / "Delta/delta-1.fits", observe(100, photons=photons))
     former, auto = (df.config_for(tmp_path, *BINS, *keys) for keys in (["weights.noise_smoothing=0"], []))
     pipeline.run(former, World(), STAGES)
     for name in ("px.h5", "spectra/index.h5"):
