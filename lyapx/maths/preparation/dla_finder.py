@@ -99,5 +99,5 @@ def find_absorbers(forest: Forest, keep: Array, *, min_log_column: float) -> tup
         found.append((redshift_of_velocity(velocity), log_column))
         passed = passed * profile
         level = cells.level(passed) if is_fitted else 1.0
-    z, log_columns = np.reshape(found, (-1, 2)).T
+    z, log_columns = np.array(found, float).reshape(-1, 2).T
     return Absorbers(np.full(len(found), forest.id), z, log_columns), level
