@@ -182,7 +182,7 @@ def _table(forest: Forest) -> tuple[dict[str, Array], dict[str, Any]]:
         columns["RESO"] = np.asarray(forest.resolution, np.float32)
     if forest.resolution_matrix is not None:
         matrix = forest.resolution_matrix.astype(np.float32)
-        columns["RESOMAT"] = _by_column(matrix) if forest.native_grid is None else matrix[:, ::-1].copy()
+        columns["RESOMAT"] = by_column(matrix) if forest.native_grid is None else matrix[:, ::-1].copy()
     if len(delta) > 1:
         columns["DELTA_REALISATIONS"] = np.ascontiguousarray(delta.T)
     return columns, header
@@ -193,7 +193,7 @@ def tile_and_petal(number: int) -> tuple[int, int]:
     return 1 + number // 10, number % 10
 
 
-def _by_column(matrix: Array) -> Array:
+def by_column(matrix: Array) -> Array:
     """RESOMAT[j, d] = R[j + d − h, j], from matrix[i, d] = R[i, i + d − h]. The end pixels are repeated."""
     n, width = matrix.shape
     pixels = np.clip(np.arange(n)[:, None] + np.arange(width) - width // 2, 0, n - 1)

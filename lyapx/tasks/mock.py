@@ -1,6 +1,7 @@
 """Write a mock survey: the truth is [model], the survey is [mock], and the files go to input.deltas.
 
-If tracers.catalogue names a file, the quasars trace the field, and their catalogue goes there.
+If tracers.catalogue names a file, the quasars trace the field, and their catalogue goes there. If
+mock.spectra names a folder, raw spectra go there, from which picca and QSOnic can make deltas.
 """
 
 import logging
@@ -17,6 +18,7 @@ from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.config.sections.mock import Mock
 from lyapx.files.mock_deltas import MockFolder
+from lyapx.files.mock_spectra import SpectraFolder
 from lyapx.files.models import mock_truth
 from lyapx.maths.forest import Forest
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, Recipe
@@ -46,6 +48,7 @@ def run(config: Config, world: World) -> None:
     population = _population(config, recipe, truth)
     with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)
+        spectra = stack.enter_context(_raw_spectra(config, recipe, world))
         if population is None:
             geometry = stack.enter_context(_geometry(config, recipe, folder.scratch, world))
             mock = MockSurvey(
@@ -57,7 +60,7 @@ def run(config: Config, world: World) -> None:
             )
         else:
             mock = _quasar_mock(population, config, world)
-        n_files = _write_forests(mock, folder, config, world)
+        n_files = _write_forests(mock, folder, spectra, config, world)
         tracers = mock.tracers if isinstance(mock, QuasarMock) else None
         world.on_root(lambda: folder.publish(n_files, tracers))
     log.info("wrote %d forests to %s", mock.n_forests, folder.path)
@@ -81,6 +84,12 @@ def _recipe(section: Mock) -> Recipe:
     if section.realisations > 1 and (section.photon_noise or section.diff):
         key = "photon_noise" if section.photon_noise else "diff"
         raise LyapxError(f"mock.{key} needs mock.realisations = 1: a file has one IVAR and one DIFF for all")
+    if section.spectra is not None:
+        if section.geometry or section.realisations > 1:
+            raise LyapxError("mock.spectra needs one realisation, and no mock.geometry")
+        changes = {"has_continua": True, "resolution_matrix": True} | changes
+    elif unused := changes.keys() & {"continuum_diversity", "line_shift"}:
+        raise LyapxError(f"mock.{min(unused)} shapes the raw spectra, so it needs mock.spectra")
     if section.geometry and changes:
         raise LyapxError(f"mock.geometry fixes the survey, so mock.{min(changes)} must be left auto")
     return replace(DESI if section.survey == "desi" else BOSS, **changes)
@@ -97,6 +106,26 @@ def _with_sky(recipe: Recipe, truth: Theory, config: Config) -> Recipe:
     return replace(
         recipe, sky_amplitude=tuple(amplitudes), sky_z=tuple(config.bins.z), sky_field=sky.sky_field
     )
+
+
+@contextmanager
+def _raw_spectra(config: Config, recipe: Recipe, world: World) -> Iterator[SpectraFolder | None]:
+    """The folder mock.spectra, if it is set. The forests that it is given are written out at the end."""
+    if config.mock.spectra is None:
+        yield None
+        return
+    spectra = SpectraFolder(config.mock.spectra, recipe, seed=config.mock.seed)
+    catalogues = {
+        "tracers.catalogue": config.tracers.catalogue,
+        "cuts.dla_catalogue": config.cuts.dla_catalogue,
+    }
+    spectra.check_apart_from(_destination(config), catalogues)
+    with locked(spectra.path, world):
+        world.on_root(spectra.prepare)
+        yield spectra
+        rows = world.each(spectra.write_cell, world.on_root(spectra.cells))
+        world.on_root(lambda: spectra.publish(rows))
+    log.info("wrote the raw spectra to %s", spectra.path)
 
 
 # Quasars that trace the field
@@ -191,7 +220,9 @@ def _sight_lines(survey: Survey, world: World) -> SightLines:
 # The forests
 
 
-def _write_forests(mock: MockSurvey, folder: MockFolder, config: Config, world: World) -> int:
+def _write_forests(
+    mock: MockSurvey, folder: MockFolder, spectra: SpectraFolder | None, config: Config, world: World
+) -> int:
     """Each rank writes some of the files, which then wait to be published. Returns how many there are."""
     size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
     tiles_of_file = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
@@ -207,6 +238,8 @@ def _write_forests(mock: MockSurvey, folder: MockFolder, config: Config, world: 
             for tile in tiles_of_file[number]:
                 forests += mock.forests(tile, shells[..., indices.searchsorted(tile)])
             folder.write(number, forests, config)
+            if spectra is not None:
+                spectra.add(number, forests)
             progress.advance(n_forests[number])
     world.barrier()
     return len(tiles_of_file)

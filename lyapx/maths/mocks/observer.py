@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.continua import Continuum
 from lyapx.maths.mocks.petals import petal_numbers
 from lyapx.maths.mocks.recipe import InventedSurvey, Recipe
 from lyapx.maths.mocks.sight_lines import Geometry, Stream, generator
@@ -24,22 +25,27 @@ class ObservedForest(Forest):
         true_noise: (n,) the variance from which the noise was drawn. None if that is `noise`.
         diff: (n,) a second, independent draw from it, as half the difference of two exposures is.
         petal: The number of the group of fibres whose sky residual it shares.
+        continuum: Its quasar's, if the mock has raw spectra.
     """
 
     true_noise: Array | None = None
     diff: Array | None = None
     petal: int | None = None
+    continuum: Continuum | None = None
 
 
 class Observer:
     """Observes the forests of a survey. One that has no recipe gets plain white noise.
 
-    `continuum_error` is the rms of each coefficient of a polynomial that is added to every forest.
+    `continuum_error` is the rms of each coefficient of a polynomial that is added to every forest. Quasars
+    that have continua get none: their errors come from fitting them.
     """
 
     def __init__(self, geometry: Geometry, *, seed: int, continuum_error: float) -> None:
-        self._recipe = geometry.recipe if isinstance(geometry, InventedSurvey) else Recipe()
-        self._seed, self._continuum_error = seed, continuum_error
+        self._survey = geometry if isinstance(geometry, InventedSurvey) else None
+        self._recipe = self._survey.recipe if self._survey else Recipe()
+        self._seed = seed
+        self._continuum_error = 0.0 if self._recipe.has_continua else continuum_error
         self._petals = None
         if np.any(self._recipe.sky_amplitude):
             vectors = geometry.sight_lines.vectors @ self._recipe.axes.T
@@ -65,6 +71,8 @@ class Observer:
         if recipe.diff:
             second_draw = generator(self._seed, Stream.DIFF, index).standard_normal(n_pixels)
             values["diff"] = (second_draw * np.sqrt(true_noise[0])).astype(np.float32)
+        if self._survey and recipe.has_continua:
+            values["continuum"] = self._survey.continuum(index)
         if self._petals is not None:
             values["petal"] = int(self._petals[index])
             delta += self._sky_residual(forest, values["petal"], len(signal))
@@ -87,7 +95,7 @@ class Observer:
         pixels = recipe.pixel_numbers(forest.wavelength)
         # Pixel by pixel, so that forests of different lengths draw the same numbers.
         white = generator(self._seed, Stream.SKY, petal).standard_normal((pixels[-1] + 1, realisations))
-        power = recipe.sky_amplitude
+        power = np.asarray(recipe.sky_amplitude)
         if recipe.sky_z:
             power = np.interp(forest.velocity, velocity_of_redshift(recipe.sky_z), power)
         return white[pixels].T * np.sqrt(power / forest.pixel_width)

@@ -182,7 +182,12 @@ class QuasarMock(MockSurvey):
 
         first = chosen[: recipe.forests]
         hosts = Points(vectors=quasars.vectors[first], velocity=quasars.velocity[first])
-        survey = InventedSurvey(recipe, seed, quasars=(hosts.vectors, z[: recipe.forests]))
+        survey = InventedSurvey(
+            recipe,
+            seed,
+            quasars=(hosts.vectors, z[: recipe.forests]),
+            z_true=redshift_of_velocity(hosts.velocity),
+        )
         lines = replace(population.lines, vectors=hosts.vectors, k_max=survey.sight_lines.k_max)
         survey.sight_lines = lines
         super().__init__(

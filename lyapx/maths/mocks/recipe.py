@@ -8,6 +8,7 @@ from scipy.special import gammainc, gammaincinv
 
 from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.continua import Continuum
 from lyapx.maths.mocks.footprint import Footprint
 from lyapx.maths.mocks.petals import PAVING
 from lyapx.maths.mocks.sight_lines import SightLines, Stream, generator
@@ -53,6 +54,10 @@ class Recipe:
         diff: Whether each forest has a second draw of its true noise.
         sky_amplitude: The power in km/s of the sky residual: one value, or one for each of `sky_z`.
         sky_field: The fibres that share a residual, a key of `petals.PAVING`.
+        has_continua: Whether the quasars have continua, for raw spectra. The noise is then smooth in flux
+            and not in δ, and all forests share one resolution matrix, of the mean σ.
+        continuum_diversity: What multiplies the scatter of the continua's slopes and emission lines.
+        line_shift: The rms in km/s of the emission lines' velocity about their quasar's.
     """
 
     forests: int = 1000
@@ -83,6 +88,9 @@ class Recipe:
     sky_amplitude: float | tuple[float, ...] = 0.0
     sky_z: tuple[float, ...] = ()
     sky_field: str = "desi_petal"
+    has_continua: bool = False
+    continuum_diversity: float = 1.0
+    line_shift: float = 300.0
 
     def __post_init__(self) -> None:
         self._check_observing()
@@ -124,6 +132,9 @@ class Recipe:
             raise LyapxError(f"a mock's sky_amplitude cannot be negative; got {np.min(self.sky_amplitude):g}")
         if np.any(self.sky_amplitude) and self.sky_field not in PAVING:
             raise LyapxError(f"a mock's sky_field must be {' or '.join(PAVING)}; got {self.sky_field}")
+
+        if self.has_continua and not (self.linear and self.resolution_matrix and self.noise > 0):
+            raise LyapxError("raw spectra need survey = desi, resolution_matrix = yes and a noise above 0")
 
     @property
     def is_uneven(self) -> bool:
@@ -182,6 +193,10 @@ class Recipe:
         first, stop = np.ceil(SPEED_OF_LIGHT * np.log(ends / self.blue_limit) / self.pixel)
         return self.blue_limit * np.exp(self.pixel * np.arange(first, stop) / SPEED_OF_LIGHT)
 
+    def shared_matrix(self, wavelength: Array) -> Array:
+        """(pixels, 11) the resolution matrix of all raw spectra."""
+        return _matrix(wavelength, float(np.mean(self.resolution)), wing=self.asymmetry)
+
     def pixel_numbers(self, wavelength: Array) -> Array:
         """The places on that grid of some of its pixels. The blue limit is 0."""
         if self.linear:
@@ -217,11 +232,20 @@ class InventedSurvey:
 
     Args:
         quasars: Unit vectors (n, 3) and redshifts (n,), in place of unclustered ones.
+        z_true: (n,) their redshifts without the catalogue's errors.
     """
 
-    def __init__(self, recipe: Recipe, seed: int, *, quasars: tuple[Array, Array] | None = None) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        seed: int,
+        *,
+        quasars: tuple[Array, Array] | None = None,
+        z_true: Array | None = None,
+    ) -> None:
         self.recipe, self._seed = recipe, seed
         vectors, self._z = quasars or _unclustered_quasars(recipe, seed)
+        self._z_true = self._z if z_true is None else z_true
         self._noise_factor = recipe.footprint(seed).noise_factor(vectors)
         colatitude, self._ra = healpy.vec2ang(vectors)
         self._dec = np.pi / 2 - colatitude
@@ -233,6 +257,18 @@ class InventedSurvey:
     def load(self, indices: Array) -> list[Forest]:
         """Forests with δ = 0."""
         return [self._forest(int(index)) for index in indices]
+
+    def continuum(self, index: int) -> Continuum:
+        """That of one quasar. The noisy forests are those of faint quasars, or of shallow patches."""
+        recipe = self.recipe
+        faintness = generator(self._seed, Stream.SPECTROGRAPH, index).standard_normal()
+        return Continuum.draw(
+            generator(self._seed, Stream.CONTINUUM, index),
+            z=float(self._z_true[index]),
+            amplitude=np.exp(-recipe.noise_spread * faintness),
+            diversity=recipe.continuum_diversity,
+            line_shift=recipe.line_shift,
+        )
 
     def _forest(self, index: int) -> Forest:
         recipe, random = self.recipe, generator(self._seed, Stream.SPECTROGRAPH, index)
@@ -246,6 +282,10 @@ class InventedSurvey:
         matrix = (
             _matrix(wavelength, sigma, wing=side * recipe.asymmetry) if recipe.resolution_matrix else None
         )
+        if recipe.has_continua:
+            sigma, matrix = float(np.mean(recipe.resolution)), recipe.shared_matrix(wavelength)
+            expected = self.continuum(index).expected_flux(wavelength)
+            noise *= (np.median(expected) / expected) ** 2
         if recipe.masked:
             noise[_mask(wavelength, recipe.masked, random)] = np.inf
         return Forest(

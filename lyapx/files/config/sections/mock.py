@@ -84,3 +84,14 @@ class Mock:
     eta_slope: float | None = _of_survey(parse.number(-5, 5), "Its power-law index in wavelength.", "0")
     eta_scatter: float | None = _of_survey(parse.number(0, 1), "Rms of its logarithm between forests.", "0")
     diff: bool | None = _of_survey(parse.boolean(), "Write DIFF, a second draw of the true noise.", "no")
+    spectra: Path | None = option(
+        "none",
+        parse.optional(parse.path()),
+        "A folder for raw spectra in DESI's layout. input.deltas then holds what the true continua give.",
+    )
+    continuum_diversity: float | None = _of_survey(
+        parse.number(0, 3), "With spectra: multiplies the scatter of slopes and emission lines.", "1"
+    )
+    line_shift: float | None = _of_survey(
+        parse.number(0, 5000), "With spectra: rms velocity of the emission lines, in km/s.", "300"
+    )
