@@ -1,6 +1,8 @@
 """Run a command, and measure it in yardsticks of the same minutes: a shared machine changes speed."""
 
 import os
+import platform
+import re
 import signal
 import subprocess
 import time
@@ -62,6 +64,13 @@ def timed(command: Sequence[object], log: Path, sizes: Sequence[int] = ()) -> Ti
         raise SystemExit(f"{command} failed:\n{log.read_text()[-2000:]}")
     cpu, wall = usage.ru_utime + usage.ru_stime, time.monotonic() - start - paused
     return Timing(cpu, wall, 1024 * usage.ru_maxrss, float(np.mean(samples or [np.nan])))
+
+
+def processor() -> str:
+    """The model of this machine's CPU."""
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return names[0] if names else platform.machine()
 
 
 def disk_bytes(folder: Path) -> int:

@@ -3,15 +3,15 @@
 The cost depends on the bins and not on the survey, so a small mock with tracers at random places will do.
 """
 
-import argparse
-import resource
+import multiprocessing
+import re
+import sys
 import time
-from contextlib import contextmanager
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import yardstick
 
 import lyapx
 from lyapx.files.config import load_config
@@ -19,8 +19,11 @@ from lyapx.maths.inference.joint import px_of
 from lyapx.maths.mocks import BOSS, InventedSurvey, mock_forests
 from lyapx.stages.convert import ConfiguredBands
 
-CONFIGS = Path(__file__).parents[1] / "configs"
-FORESTS = 1000
+sys.path.append(str(Path(__file__).with_name("validation")))
+from bao_bins import TINY_BINS
+from evidence import CHECKOUT, size, write_table
+
+FORESTS = size(1000, tiny=60)
 CALLS = 100
 
 
@@ -38,48 +41,58 @@ def measured(config):
     return lyapx.measure(forests, tracers=tracers, z=bins.z, k_par=bins.k_par, theta=bins.theta).source
 
 
-@contextmanager
-def timing(label):
-    start = time.process_time()
-    yield
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{label}: {time.process_time() - start:.1f} s; the peak so far is {peak:.1f} GB", flush=True)
+def cost_since(start):
+    """CPU seconds, and the peak GB of this process."""
+    # ru_maxrss would include the peak of the parent.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
+    return [f"{time.process_time() - start:.1f}", f"{peak:.1f}"]
 
 
 def time_likelihood(config, source, spectra):
-    with timing(f"{spectra}: building the likelihood of a default fit to Px"):
-        bands = px_of(source, spectra).without_p1d().without_zero_modes().cut(config.fit.k_max)
-        predicted = bands.predicted(source.model)
-        bands.likelihood.residual(predicted)
-    times = []
+    """Building the likelihood of a default fit to Px, and then a call of it without the theory."""
+    start = time.process_time()
+    bands = px_of(source, spectra).without_p1d().without_zero_modes().cut(config.fit.k_max)
+    predicted = bands.predicted(source.model)
+    bands.likelihood.residual(predicted)
+    cost, times = cost_since(start), []
     for _ in range(CALLS):
         start = time.process_time()
         bands.likelihood.residual(predicted)
         times.append(time.process_time() - start)
-    print(
-        f"    {bands.dof} degrees of freedom; a call takes {1e3 * np.median(times):.1f} ms without the theory"
-    )
+    return [bands.dof, *cost, f"{1e3 * np.median(times):.1f}"]
 
 
 def time_conversion(config, source, spectrum):
-    with timing(f"{spectrum}: the Px and P3D of p3d.h5"):
-        px = px_of(source, spectrum)
-        p3d = ConfiguredBands(config, px).of_kind("p3d")
-        counts = [np.count_nonzero(np.isfinite(each.power + each.error)) for each in (px, p3d)]
-    print(f"    {counts[0]} and {counts[1]} bands are measured; P3D has {p3d.dof} degrees of freedom")
+    """The power and errors of Px and P3D, as p3d.h5 has them."""
+    start = time.process_time()
+    px = px_of(source, spectrum)
+    p3d = ConfiguredBands(config, px).of_kind("p3d")
+    counts = [np.count_nonzero(np.isfinite(each.power + each.error)) for each in (px, p3d)]
+    return [counts[0], *cost_since(start)]
+
+
+TASKS = {
+    "paper_bao.ini": [
+        ("The likelihood of the forests' Px", time_likelihood, "forest"),
+        ("The joint likelihood of Px", time_likelihood, "joint"),
+        ("The forests' P3D", time_conversion, "forest"),
+    ],
+    "paper_boss.ini": [("The tracers' P3D", time_conversion, "tracers")],
+}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config", nargs="?", default=CONFIGS / "paper_bao.ini", help="gives the bins")
-    config = load_config(parser.parse_args().config)
-    with timing("measuring the mock"):
+    rows = []
+    for name, tasks in TASKS.items():
+        config = load_config(CHECKOUT / "configs" / name, size([], tiny=TINY_BINS))
         source = measured(config)
-    for spectra in ("forest", "joint"):
-        time_likelihood(config, source, spectra)
-    for spectrum in ("forest", "tracers"):
-        time_conversion(config, replace(source), spectrum)
-    print(f"The yardstick, for a side of 1000: {1e3 * yardstick([1000] * 5):.1f} ms")
+        for label, task, spectra in tasks:
+            # A process of its own has nothing cached, and its own peak of memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                rows.append([label, f"``{name}``", *pool.submit(task, config, source, spectra).result()])
+    write_table(
+        "speed_joint", ["What is built", "Bins", "Bands of Px", "CPU s", "Peak GB", "A call, ms"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ import numpy as np
 from harness import yardstick
 
 import lyapx
-from lyapx.files.config import load_config
 from lyapx.files.models import preset_flux_power
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import SpectrumSource
@@ -20,8 +19,9 @@ from lyapx.tasks.fit import fitted_bands
 
 sys.path.append(str(Path(__file__).with_name("validation")))
 import bao_bins
+from evidence import size, write_table
 
-CALLS = 100
+CALLS = size(100, tiny=3)
 TRUTH = preset_flux_power("desi").updated(
     uv_bias=0.1,
     metal_smoothing=30.0,
@@ -40,8 +40,8 @@ FREE = (
 
 def survey_bands(rng):
     """What the config's fit would use of a measurement of TRUTH."""
-    config, survey = load_config(bao_bins.CONFIG), bao_bins.SURVEYS["desi"]
-    weights = bao_bins.mean_weights(survey, count=300)
+    config, survey = bao_bins.bao_config(), bao_bins.SURVEYS["desi"]
+    weights = bao_bins.mean_weights(survey, count=size(300, tiny=20))
     empty = bao_bins.expected_measurement(survey, weights, config.bins.bands, config.bins.theta)
     values, vectors = np.linalg.eigh(empty.fisher)
     noise = np.einsum("tab,tb->ta", vectors, np.sqrt(values.clip(0)) * rng.normal(size=values.shape))
@@ -65,17 +65,17 @@ def milliseconds(bands, model, rng):
 def main():
     rng = np.random.default_rng(1)
     bands = survey_bands(rng)
-    predictor = bands.source.predictor
-    print(f"{bands.dof} independent bands; the theory's grid has {np.broadcast(*predictor.grid).size} points")
-    for label, model in (("the clean forest", lyapx.flux_model()), ("all terms", TRUTH)):
-        times = milliseconds(bands, model, rng)
-        print(f"{label}: a median of {np.median(times):.1f} ms a call, and {times.min():.1f} at best")
-
+    rows = [
+        [f"A log-likelihood {label}", f"{np.median(milliseconds(bands, model, rng)):.1f} ms"]
+        for label, model in (("of the clean forest", lyapx.flux_model()), ("with all terms", TRUTH))
+    ]
     start = time.process_time()
-    result = lyapx.fit(bands, FREE, model=TRUTH.updated(bias=-0.14, beta=1.2, hcd_bias=-0.03, phi_smooth=1.0))
+    guess = TRUTH.updated(bias=-0.14, beta=1.2, hcd_bias=-0.03, phi_smooth=1.0)
+    result = lyapx.fit(bands, size(FREE, tiny="bias beta"), model=guess)
+    rows.append([f"A fit of {len(result.names)} parameters", f"{time.process_time() - start:.1f} s"])
+    rows.append(["The yardstick, for a side of 1000", f"{1e3 * yardstick([1000] * 5):.1f} ms"])
     print(result)
-    print(f"A fit of {len(result.names)} parameters: {time.process_time() - start:.1f} s")
-    print(f"The yardstick, for a side of 1000: {1e3 * yardstick([1000] * 5):.1f} ms")
+    write_table("speed_likelihood", ["Task", "CPU time"], rows)
 
 
 if __name__ == "__main__":

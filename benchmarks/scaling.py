@@ -1,16 +1,19 @@
 """Load balance and halo volume of a DESI-size survey on many ranks, from lyapx's own tiles and rounds.
 
-    python benchmarks/scaling.py [--seconds PROJECT CORRELATE START]
+    python benchmarks/scaling.py [--milliseconds PROJECT CORRELATE]
 
-Nothing is measured: the catalogue is drawn at random, and the times are projections from the CPU seconds
-given, for one forest in each stage and for the start of one rank.
+Nothing is measured: the catalogue is drawn at random, and the times are projections from the CPU time
+of one forest in each stage. By default those are the DESI-like ones that speed.py has measured.
 """
 
 import argparse
+import sys
 from itertools import pairwise
+from pathlib import Path
 
 import healpy
 import numpy as np
+from speed import CORES_OF_A_NODE, write_columns
 
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator import sky
@@ -26,7 +29,11 @@ from lyapx.runtime.world import World
 from lyapx.stages.halo import deal
 from lyapx.stages.project import forest_costs
 
-N_FORESTS = 820_000
+sys.path.append(str(Path(__file__).with_name("validation")))
+from evidence import TABLES, Stamp, size
+
+N_FORESTS = size(820_000, tiny=30_000)
+UNSHARED_SECONDS = 30  # for starting the ranks, and what rank 0 does alone
 
 
 def footprint(rng: np.random.Generator) -> Array:
@@ -35,7 +42,6 @@ def footprint(rng: np.random.Generator) -> Array:
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     latitude = np.arcsin(healpy.Rotator(coord="CG")(vectors.T)[2])
     inside = (vectors[:, 2] > np.sin(np.radians(-10))) & (np.abs(latitude) > np.radians(24))
-    print(f"{N_FORESTS} forests on {41253 * inside.mean():.0f} deg²")
     vectors = vectors[inside][:N_FORESTS]
     return vectors[sky.sky_order(vectors)]
 
@@ -53,9 +59,9 @@ def survey_tiles(estimator: ForestEstimator, edges: Array) -> tuple[Array, list[
     return np.array(costs), needs
 
 
-def report(
-    n_ranks: int, weighting: Array, costs: Array, needs: list[dict[int, int]], seconds: list[float]
-) -> None:
+def projection(
+    n_ranks: int, weighting: Array, costs: Array, needs: list[dict[int, int]], seconds: Array
+) -> dict[str, object]:
     world, loads = World(), []
     world.size = n_ranks
     for world.rank in range(0, n_ranks, n_ranks // 64):
@@ -72,21 +78,33 @@ def report(
                 sent[turn, homes[source]] += nbytes * (homes[source] != rank)
                 received[turn, rank] += nbytes * (homes[source] != rank)
     balance = weighting.sum() / n_ranks / max(loads), costs.sum() / n_ranks / work.max(axis=1).sum()
-    wall = (
-        sum(N_FORESTS * cpu / n_ranks / part for cpu, part in zip(seconds, balance, strict=False))
-        + seconds[2]
-    )
-    print(
-        f"{n_ranks} ranks: {n_rounds} rounds; balance {balance[0]:.2f} and {balance[1]:.2f}; "
-        f"halo at most {received.sum() / 1e9:.0f} GB in all, {received.max() / 1e6:.0f} MB into and "
-        f"{sent.max() / 1e6:.0f} MB out of a rank in a round; projected {wall / 60:.1f} minutes"
-    )
+    wall = UNSHARED_SECONDS + N_FORESTS / n_ranks * np.sum(seconds / balance)
+    return {
+        "Projected wall time, s": f"{wall:.0f}",
+        "Projected node-hours": f"{wall * n_ranks / CORES_OF_A_NODE / 3600:.2f}",
+        "Rounds": n_rounds,
+        "Mean load over the slowest: ``project``": f"{balance[0]:.2f}",
+        "The same, ``correlate``, round by round": f"{balance[1]:.2f}",
+        "Halo into one rank in a round, at most": f"{received.max() / 1e6:.0f} MB",
+        "Halo out of one rank in a round, at most": f"{sent.max() / 1e6:.0f} MB",
+        "Halo in all, at most": f"{received.sum() / 1e9:.0f} GB",
+    }
+
+
+def measured_milliseconds() -> list[float]:
+    path = TABLES / "speed_surveys.rst"
+    if not (path.exists() and (stamp := Stamp.read(path)).is_current):
+        raise SystemExit(
+            f"{path} is not from the present source. Run the step speed, or give --milliseconds."
+        )
+    return [float(stamp.figures[stage].removesuffix(" ms")) for stage in ("project", "correlate")]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", nargs=3, type=float, default=[0.0084, 0.0034, 30])
-    seconds, rng = parser.parse_args().seconds, np.random.default_rng(1)
+    parser.add_argument("--milliseconds", nargs=2, type=float)
+    milliseconds = parser.parse_args().milliseconds or measured_milliseconds()
+    seconds, rng = np.array(milliseconds) / 1e3, np.random.default_rng(1)
     vectors, bands = footprint(rng), Bands(PAPER_Z, PAPER_K_PAR)
     stretch = 1 + np.minimum(2.1 + rng.exponential(0.45, N_FORESTS), 3.5)
     first, last = (
@@ -124,13 +142,15 @@ def main() -> None:
     )
     nbytes = catalogue.storage.nbytes(catalogue.kept)
     edges = sky.tile_edges(vectors, nbytes, None)
-    print(f"{len(edges) - 1} tiles of up to {np.diff(edges).max()} forests; {nbytes.sum() / 1e9:.0f} GB")
     estimator = estimator_for(Basis(grids, []), PRESETS["default"], catalogue, PAPER_THETA, limit_k=True)
     costs, needs = survey_tiles(estimator, edges)
-    for n_ranks in (128, 1024):
-        report(
-            n_ranks, np.add.reduceat(forest_costs((last - first) / 0.8), edges[:-1]), costs, needs, seconds
-        )
+    weighting = np.add.reduceat(forest_costs((last - first) / 0.8), edges[:-1])
+    write_columns(
+        "scaling",
+        {f"{n} ranks": projection(n, weighting, costs, needs, seconds) for n in (128, 1024)},
+        tiles=len(edges) - 1,
+        spectra=f"{nbytes.sum() / 1e9:.0f} GB",
+    )
 
 
 if __name__ == "__main__":

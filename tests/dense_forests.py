@@ -13,7 +13,23 @@ from lyapx.maths.forest import Forest
 # The forests here are a quarter of the usual length, so the first k∥ spacing is four times the paper's.
 BANDS = Bands(np.array([2.2, 2.27, 2.42]), np.array([0, 8e-4, 1.4e-3, 2.2e-3, 3e-3, 4e-3, 7e-3, 0.011]))
 THETA = np.array([0, 0.002, 0.012, 0.03])
-LIMITS = {"default": (0.1, 0.02), "exact": (0.01, 0.003)}
+# The kind of pixel, the order of the continuum and the noise.
+CASES = [
+    ("log", 0, 0.3),
+    ("log", None, 0.02),
+    ("log", 2, 0.1),
+    ("linear", 1, 1.2),
+    ("per pixel", 3, 0.1),
+    ("matrix", 1, 0.1),
+    ("templates", 1, 0.3),
+]
+# On the errors of the gradient and the Fisher matrix: about twice those in docs/validation/accuracy.rst.
+LIMITS = {"default": (0.01, 0.015), "exact": (0.002, 0.0003)}
+# The case with a cubic continuum, and that with a skewed resolution matrix, are harder.
+WIDER_LIMITS = {
+    "per pixel": {"default": (0.1, 0.02), "exact": (0.01, 0.0007)},
+    "matrix": {"default": (0.02, 0.02), "exact": (0.01, 0.0012)},
+}
 
 
 def p1d(z, k):

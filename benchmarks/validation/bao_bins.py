@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from evidence import size, write_table
 from scipy.interpolate import CubicSpline
 from scipy.special import eval_legendre
 
@@ -28,11 +29,17 @@ from lyapx.maths.window import Window, spline_weights, theory_grid
 from lyapx.tasks.fit import fitted_bands
 
 CONFIG = Path(__file__).parents[2] / "configs" / "paper_bao.ini"
+TINY_BINS = [
+    "bins.z=2.1 2.5",
+    "bins.k_par=linear(0, 0.0024, 9) 0.003 0.004 0.005",
+    "bins.theta=0 0.002 0.004 0.008 0.014 0.02 0.025 0.03 0.035",
+    "bins.k_perp=0 log(100, 6400, 4)",
+]
 SURVEYS = {"desi": replace(DESI, forests=820_000), "boss": replace(BOSS, forests=134_386)}
 MODEL = lyapx.flux_model()
 PARAMETERS = ("bias", "beta", "alpha_par", "alpha_perp")
 Z_RANGE = (1.96, 3.4)
-CELL = 300.0  # km/s
+CELL = size(300.0, tiny=500.0)  # km/s
 V = np.arange(*velocity_of_redshift(Z_RANGE), CELL)
 K = np.arange(0.5, 2000) * np.pi / CELL / 2000  # s/km, up to the cells' Nyquist frequency
 ROWS, COLUMNS = np.indices((len(V), len(V)))
@@ -40,6 +47,11 @@ ROWS, COLUMNS = np.indices((len(V), len(V)))
 MIDDLE, LAG = ROWS + COLUMNS, np.abs(ROWS - COLUMNS)
 V_MIDDLE = V[0] + CELL / 2 * np.arange(2 * len(V) - 1)
 COSINES = np.cos(np.outer(K, V - V[0])) * (K[1] - K[0]) / np.pi
+
+
+def bao_config(*settings):
+    """configs/paper_bao.ini, with some settings changed."""
+    return load_config(CONFIG, [*size([], tiny=TINY_BINS), *settings])
 
 
 def pairs_per_steradian(survey):
@@ -86,7 +98,7 @@ def alpha_errors(fisher):
 
 def unbinned_errors(survey, weights):
     """All angles, redshifts and k∥. By Parseval, ∫ 2πθ dθ Px Px′ = ∫ k⊥ dk⊥ P3D P3D′ / 2π."""
-    k_perp = np.r_[np.arange(0, 1500, 25.0), np.geomspace(1500, 1e5, 25)]
+    k_perp = np.r_[np.arange(0, 1500, size(25.0, tiny=250.0)), np.geomspace(1500, 1e5, size(25, tiny=3))]
     nodes = np.linspace(V[0], V[-1], 16)
     along_z = CubicSpline(nodes, np.eye(len(nodes)))(V_MIDDLE)
     integrand = []
@@ -155,31 +167,33 @@ def band_errors(measurement):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("survey", choices=SURVEYS)
+    parser.add_argument("survey", choices=SURVEYS, nargs="?", default="desi")
     survey = SURVEYS[parser.parse_args().survey]
-    weights, bins = mean_weights(survey), load_config(CONFIG).bins
+    weights, bins = mean_weights(survey, size(2000, tiny=20)), bao_config().bins
     best = unbinned_errors(survey, weights)
-    print(f"No bins: σ(α∥) = {best[0]:.4f}, σ(α⊥) = {best[1]:.4f}. The others are ratios to these.")
-
-    def report(label, errors):
-        print(f"  {label:40}", *(f"{ratio:.3f}" for ratio in errors / best), flush=True)
 
     # The paper's higher nodes lie beyond the cells' Nyquist frequency, and hold no BAO.
     paper = Bands(bins.z, PAPER_K_PAR[PAPER_K_PAR < 0.007])
-    fine = Bands(bins.z, np.r_[np.linspace(0, 0.004, 41), 0.005, 0.006])
+    fine = Bands(bins.z, np.r_[np.linspace(0, 0.004, size(41, tiny=9)), 0.005, 0.006])
+    fine_theta = np.r_[0, 2e-4, np.linspace(5e-4, 0.08, size(160, tiny=20))]
+    errors = {}
     for label, bands, edges in (
-        ("very fine bins, as a check", fine, np.r_[0, 2e-4, np.linspace(5e-4, 0.08, 160)]),
-        ("the paper's bins", paper, PAPER_THETA),
-        ("the config's k∥ with the paper's θ", bins.bands, PAPER_THETA),
-        ("the config's bins", bins.bands, bins.theta),
+        ("Very fine ones, to check that the two calculations agree", fine, fine_theta),
+        ("The paper's", paper, PAPER_THETA),
+        ("The config's k∥, with the paper's θ", bins.bands, PAPER_THETA),
+        ("The config's", bins.bands, bins.theta),
     ):
         measurement = expected_measurement(survey, weights, bands, edges)
-        report(label, band_errors(measurement))
+        errors[label] = band_errors(measurement)
     cross = lyapx.Spectrum.of(SpectrumSource(measurement, MODEL, "fisher"))
-    for settings in ([], ["fit.space=p3d"], ["fit.space=p3d", "fit.zero_modes=yes"]):
-        result = lyapx.fit(fitted_bands(load_config(CONFIG, settings), cross), PARAMETERS)
-        report(" ".join(["fit", *settings]), result.errors[2:])
-    print(f"The config measures {len(bins.z) * measurement.n_bands.sum()} bands.")
+    for label, settings in (
+        ("**The config's, with its cuts and its fit to Px**", []),
+        ("The same, with ``fit.space = p3d``", ["fit.space=p3d"]),
+        ("The same, with ``fit.zero_modes = yes`` too", ["fit.space=p3d", "fit.zero_modes=yes"]),
+    ):
+        errors[label] = lyapx.fit(fitted_bands(bao_config(*settings), cross), PARAMETERS).errors[2:]
+    rows = [[label, *(f"{ratio:.3f}" for ratio in each / best)] for label, each in errors.items()]
+    write_table("bao_bins", ["Bins", "α∥", "α⊥"], [["None: σ", *(f"{error:.4f}" for error in best)], *rows])
 
 
 if __name__ == "__main__":

@@ -198,4 +198,7 @@ def _annulus_kernels(edges):
     # Far beyond 1 / θ the spectrum is smooth, and the oscillations cancel.
     discs = 2 * edges[:, None] * j1(np.outer(edges, k)) / k * np.exp(-((np.outer(edges, k) / 180) ** 8))
     kernels = np.r_[[np.ones_like(k)], np.diff(discs, axis=0) / np.diff(edges**2)[:, None]]
-    return k, kernels * k**2 * 0.01 / (2 * np.pi)
+    # Only the kernels need so many points. A spline through these has 15 to a period of the BAO.
+    nodes = np.r_[np.geomspace(k[0], 150, 50)[:-1], np.arange(150, 2400, 15), np.geomspace(2400, k[-1], 110)]
+    spline = CubicSpline(np.log(nodes), np.eye(len(nodes)))(np.log(k))
+    return nodes, kernels * k**2 * 0.01 / (2 * np.pi) @ spline

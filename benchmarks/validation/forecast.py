@@ -12,11 +12,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from bao_bins import bao_config
+from evidence import kept, size, write_table
 from expected_gradient import with_gradient
-from noise_free import BAO_CONFIG, FORESTS, cached
+from noise_free import FORESTS
 
 import lyapx
-from lyapx.files.config import load_config
 from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.inference.combination import add_realisations
@@ -35,6 +36,8 @@ REBINNED = replace(DESI, pixel=3 * DESI.pixel, noise=DESI.noise / np.sqrt(3), re
 LYB_REGION = (920.0, 1020.0)  # Å
 MODEL = lyapx.flux_model(preset="desi")
 SCALES = ("alpha_par", "alpha_perp")
+SPECTRA = {"forest": "Forest × forest", "tracers": "Quasar × forest", "joint": "**Joint**"}
+PUBLISHED = ["DESI DR2 (arXiv:2503.14739), statistical", "1.14%", "1.33%", "-0.43", "2.33"]
 
 
 def lyb_region(forest):
@@ -64,7 +67,7 @@ def patch(count, *, lyb):
     )
     if lyb:
         forests = forests + [region for region in map(lyb_region, forests) if region is not None]
-    bins = load_config(BAO_CONFIG).bins
+    bins = bao_config().bins
     return measure(forests, bins.bands, bins.theta, tracers=tracers, regions=1, max_chi2=np.inf)
 
 
@@ -83,44 +86,57 @@ def copied(measurement, copies):
 
 def errors(survey, spectra, covariance):
     """σ(α∥), σ(α⊥), their correlation and z_eff, with the preset's nuisances and the broadband free."""
-    config = load_config(BAO_CONFIG, [f"fit.spectra={spectra}"])
+    config = bao_config(f"fit.spectra={spectra}")
     spectrum = fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(survey, MODEL, covariance)))
     names = ["auto", *SCALES]
     if spectra == "tracers":
         # Alone, this spectrum measures only the product of the two biases, so the forest's is held.
         names += ["beta", "hcd_bias", "hcd_beta", "hcd_length", *SILICON]
-    result = lyapx.fit(spectrum, names)
+    result = lyapx.fit(spectrum, size(names, tiny=SCALES))
     places = [result.names.index(name) for name in SCALES]
     par, perp = result.errors[places]
     return par, perp, result.covariance[places[0], places[1]] / (par * perp), result.distances["peak"].z
 
 
+def continued(counts, results):
+    """σ(α∥) and σ(α⊥) for one patch of DR2's area, from the `errors` of patches with `counts` forests."""
+    slope, intercept = np.polyfit(np.power(counts, -0.5), np.array(results)[:, :2] ** -2, 1)
+    return (intercept + slope * FORESTS**-0.5) ** -0.5
+
+
+def per_cent(values):
+    return [f"{value:.2%}" for value in values[:2]]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cache", type=Path, help="a folder for the patches' measurements, which are reused")
-    parser.add_argument("--forests", type=int, nargs="+", default=[4000, 10_000], help="in each patch")
-    parser.add_argument("--lyb", action="store_true", help="add the Lyβ region")
+    parser.add_argument("work", type=Path, help="a folder for the patches' measurements, which are reused")
+    parser.add_argument(
+        "--forests", type=int, nargs="+", default=size([4000, 10_000], tiny=[100, 200]), help="in each patch"
+    )
+    parser.add_argument("--no-lyb", action="store_true", help="leave out the Lyβ region")
     parser.add_argument("--covariance", default="gaussian", choices=("gaussian", "fisher"))
     args = parser.parse_args()
     # Every fit would warn that its χ² is too low.
     logging.getLogger("lyapx").setLevel(logging.ERROR)
-    if any(FORESTS % count for count in args.forests):
-        parser.error(f"the forests of a patch must divide {FORESTS}")
+    counts = sorted(set(args.forests))
+    if len(counts) < 2 or any(FORESTS % count for count in counts):
+        parser.error(f"--forests needs two or more numbers that divide {FORESTS}")
 
-    found = {spectra: [] for spectra in ("forest", "tracers", "joint")}
-    print("forests in a patch, spectra, σ(α∥), σ(α⊥), correlation, z_eff")
-    for count in args.forests:
-        path = args.cache / (f"{count} lyb.h5" if args.lyb else f"{count}.h5")
-        survey = copied(cached(path, partial(patch, count, lyb=args.lyb)), FORESTS // count)
+    found = {spectra: [] for spectra in SPECTRA}
+    for count in counts:
+        path = args.work / f"{count}{'' if args.no_lyb else '-lyb'}.pickle"
+        survey = copied(kept(path, partial(patch, count, lyb=not args.no_lyb)), FORESTS // count)
         for spectra, results in found.items():
             results.append(errors(survey, spectra, args.covariance))
-            print(f"{count:7} {spectra:8}", *(f"{value:.4f}" for value in results[-1]), flush=True)
-    if len(args.forests) > 1:
-        for spectra, results in found.items():
-            slope, intercept = np.polyfit(np.power(args.forests, -0.5), np.array(results)[:, :2] ** -2, 1)
-            print(
-                f"{FORESTS:7} {spectra:8}", *(f"{x:.4f}" for x in (intercept + slope * FORESTS**-0.5) ** -0.5)
-            )
+
+    rows = [
+        [SPECTRA[spectra], *per_cent(continued(counts, results)), *(f"{x:.2f}" for x in results[-1][2:])]
+        for spectra, results in found.items()
+    ]
+    write_table("forecast", ["Spectra", "σ(α∥)", "σ(α⊥)", "Correlation", "z_eff"], [*rows, PUBLISHED])
+    rows = [[f"{count:,}", *per_cent(result)] for count, result in zip(counts, found["joint"], strict=True)]
+    write_table("forecast_patches", ["Forests in a patch", "σ(α∥)", "σ(α⊥)"], rows)
 
 
 if __name__ == "__main__":

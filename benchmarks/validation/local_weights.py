@@ -1,19 +1,19 @@
 """The Fisher matrix from local weights against the pairwise one, on mocks of patchy depth.
 
-    python benchmarks/validation/local_weights.py WORK [--only boss desi fine sum]
+    python benchmarks/validation/local_weights.py WORK
 
-The mock and its pairwise measurement take most of the time. They are kept in WORK, and reused.
+The pairwise measurements take most of the time, in proportion to their pairs. They are kept in WORK.
 """
 
 import argparse
-import pickle
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from bao_bins import bao_config
+from evidence import kept, size, write_table
 
-from lyapx.files.config import load_config
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
@@ -28,9 +28,13 @@ from lyapx.maths.linalg import reciprocal, scaled_eigh
 from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, mock_forests
 from lyapx.maths.uncertainty.covariance import jackknife_error
 
-N_FORESTS = 5000
-FINE_K_PAR = load_config(Path(__file__).parents[2] / "configs" / "paper_bao.ini").bins.k_par
-CASES = {"boss": (BOSS, PAPER_K_PAR), "desi": (DESI, PAPER_K_PAR), "fine": (DESI, FINE_K_PAR)}
+N_FORESTS = size(2500, tiny=100)
+# Up to the BAO angle. Wider rows hold most of the pairs, and so of the cost.
+THETA = PAPER_THETA[PAPER_THETA < 0.03]
+CASES = {
+    "BOSS-like": (BOSS, size(Bands(PAPER_Z, PAPER_K_PAR), tiny=bao_config().bins.bands)),
+    "DESI-like, fine k∥": (DESI, bao_config().bins.bands),
+}
 P1D_EXCESS = 0.2
 
 
@@ -44,12 +48,6 @@ class PatchySurvey(InventedSurvey):
             )
             for forest in super().load(rows)
         ]
-
-
-def kept(path, make):
-    if not path.exists():
-        path.write_bytes(pickle.dumps(make()))
-    return pickle.loads(path.read_bytes())
 
 
 def variance_ratios(fisher, true_fisher):
@@ -67,50 +65,54 @@ def jackknife_pulls(measurement, model):
     return np.sqrt(np.nanmean(np.where(last_bands(measurement), np.nan, pulls)[1:] ** 2))
 
 
-def report(local, pairwise, model):
+def comparison(local, pairwise, model):
+    """A column of the table, by the labels of its rows."""
     power = predict(pairwise, model)
     power[0] = P1D_EXCESS * pairwise.fiducial[0]
     shifts = np.array(list(map(shift_in_sigma, local.fisher, pairwise.fisher, power)))
-    worst = 1 + np.nanargmax(shifts[1:])
-    print(f"  P1D: {shifts[0]:.3f}σ rms. Worst row of Px: {shifts[worst]:.3f}σ, {local.n_pairs[worst]} pairs")
-    print("  every row:", *(f"{shift:.3f}" for shift in shifts))
-    print(f"  the run's own check: {np.nanmax(local.fisher_error[1:]):.3f}σ in Px")
-
     ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
-    p1d = P1D_EXCESS * (theirs[0] / ours[0] - 1) / (1 + P1D_EXCESS)
-    print(
-        f"  amplitude of Px {100 * (theirs[1:].sum() / ours[1:].sum() - 1):+.3f}%, of P1D {100 * p1d:+.4f}%"
-    )
-
     ratios = np.concatenate(list(map(variance_ratios, local.fisher, pairwise.fisher)))
-    print(f"  variance of the gradient over F: mean {ratios.mean():.3f}, largest {ratios.max():.1f}")
-    print(
-        f"  bands measured: {local.inverse_fisher[1].sum()}, and pairwise {pairwise.inverse_fisher[1].sum()}"
+
+    def of_both(statistic, style):
+        return ", ".join(format(statistic(each), style) for each in (local, pairwise))
+
+    def reduced_chi2(kind, measurement):
+        spectrum = Spectrum.of(SpectrumSource(measurement, model, kind)).without_p1d()
+        return spectrum.chi2(model) / spectrum.dof
+
+    return {
+        "Forests": N_FORESTS,
+        "Largest θ, rad": f"{THETA[-1]:.3f}",
+        "Shift of the worst row of Px, σ": f"{np.nanmax(shifts[1:]):.3f}",
+        "The run's own estimate of it, ``fisher_error``": f"{np.nanmax(local.fisher_error[1:]):.3f}",
+        "Shift of P1D, σ": f"{shifts[0]:.3f}",
+        "Amplitude of Px": f"{theirs[1:].sum() / ours[1:].sum() - 1:+.3%}",
+        "Amplitude of P1D": f"{P1D_EXCESS * (theirs[0] / ours[0] - 1) / (1 + P1D_EXCESS):+.4%}",
+        "Variance of the gradient over F, mean of all directions": f"{ratios.mean():.3f}",
+        "The same, in the worst direction": f"{ratios.max():.1f}",
+        "Bands measured: local, pairwise": of_both(lambda each: each.inverse_fisher[1].sum(), "d"),
+        "χ²/ν of the true Px, ``gaussian``: local, pairwise": of_both(
+            partial(reduced_chi2, "gaussian"), ".3f"
+        ),
+        "The same, ``jackknife``": of_both(partial(reduced_chi2, "jackknife"), ".3f"),
+        "rms of (Px − truth) / ``error_jackknife``: local, pairwise": of_both(
+            partial(jackknife_pulls, model=model), ".2f"
+        ),
+    }
+
+
+def compare(recipe, bands):
+    model, survey = default_flux_power(), PatchySurvey(replace(recipe, forests=N_FORESTS), seed=1)
+    forests = mock_forests(survey, model, continuum_error=0.1)
+    options = {"basis": decompose(bands, PRESETS["default"]), "signal": model}
+    local, pairwise = (
+        measure(forests, bands, THETA, accuracy=replace(PRESETS["default"], fisher=fisher), **options)
+        for fisher in ("local", "pairwise")
     )
-    pulls = [jackknife_pulls(each, model) for each in (local, pairwise)]
-    print(f"  rms of (Px − truth) / error_jackknife: {pulls[0]:.3f}, and pairwise {pulls[1]:.3f}")
-    for kind in ("gaussian", "jackknife"):
-        spectra = [Spectrum.of(SpectrumSource(each, model, kind)).without_p1d() for each in (local, pairwise)]
-        found = [f"{spectrum.chi2(model) / spectrum.dof:.3f} ({spectrum.dof})" for spectrum in spectra]
-        print(f"  χ²/ν of the truth, {kind}: {found[0]}, and pairwise {found[1]}")
+    return comparison(local, pairwise, model)
 
 
-def compare(case, work):
-    (recipe, k_par), model = CASES[case], default_flux_power()
-    survey = PatchySurvey(replace(recipe, forests=N_FORESTS), seed=1)
-    name = "boss" if recipe is BOSS else "desi"
-    forests = kept(work / f"{name}_forests.pickle", lambda: mock_forests(survey, model, continuum_error=0.1))
-
-    def measured(fisher):
-        accuracy = replace(PRESETS["default"], fisher=fisher)
-        return measure(forests, Bands(PAPER_Z, k_par), PAPER_THETA, accuracy=accuracy, signal=model)
-
-    print(f"{case}: {N_FORESTS} forests")
-    pairwise = kept(work / f"{case}_pairwise.pickle", lambda: measured("pairwise"))
-    report(measured("local"), pairwise, model)
-
-
-def coherent_part(n_surveys=16, n_forests=600):
+def coherent_part(n_surveys, n_forests):
     """A random error keeps its size in σ when surveys are added up. A coherent one grows with the signal."""
     model, bands = default_flux_power(), Bands(np.array([2.0, 2.2, 2.4, 2.62]), PAPER_K_PAR[:9])
     theta = np.array([0, 0.002, 0.004, 0.012])
@@ -126,25 +128,28 @@ def coherent_part(n_surveys=16, n_forests=600):
     power = predict(both[1], model)
     power[0] = P1D_EXCESS * both[1].fiducial[0]
     single = np.array([list(map(shift_in_sigma, *pair, power)) for pair in fishers])
-    print(f"sum: rows to θ = {theta}, in σ")
-    print(f"  one survey of {n_forests}, rms:", np.sqrt(np.mean(single**2, axis=0)).round(3))
-    print(
-        f"  the sum of {n_surveys}:", np.round(list(map(shift_in_sigma, *np.sum(fishers, axis=0), power)), 3)
-    )
+    single = np.sqrt(np.mean(single**2, axis=0))
+    summed = np.array(list(map(shift_in_sigma, *np.sum(fishers, axis=0), power)))
+    # In the closest pairs, single² = random² + coherent² / n_surveys, and summed² = random² + coherent².
+    coherent = np.sqrt(max(summed[1] ** 2 - single[1] ** 2, 0) * n_surveys / (n_surveys - 1))
+    rows = [
+        [f"One survey of {n_forests} forests", *(f"{x:.3f}" for x in single)],
+        [f"The sum of {n_surveys} surveys", *(f"{x:.3f}" for x in summed)],
+    ]
+    in_dr2 = coherent * np.sqrt(800_000 / (n_surveys * n_forests))
+    return rows, {"coherent": f"{coherent:.2f}σ", "dr2": f"{in_dr2:.1f}σ"}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path, help="a scratch folder")
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "sum"], default=[*CASES, "sum"])
-    args = parser.parse_args()
-    args.work.mkdir(parents=True, exist_ok=True)
-    with threadpool_limits(1):
-        for case in args.only:
-            if case == "sum":
-                coherent_part()
-            else:
-                compare(case, args.work)
+    work = parser.parse_args().work
+    columns = [kept(work / f"{name[:4]}.pickle", partial(compare, *case)) for name, case in CASES.items()]
+    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+    write_table("local_weights", ["", *CASES], rows)
+    rows, figures = kept(work / "sum.pickle", partial(coherent_part, size(16, tiny=2), size(600, tiny=60)))
+    header = ["Shift, σ", "P1D", "θ < 0.002", "0.002 – 0.004", "0.004 – 0.012"]
+    write_table("local_weights_sum", header, rows, figures=figures)
 
 
 if __name__ == "__main__":

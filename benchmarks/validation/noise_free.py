@@ -7,18 +7,19 @@ and fitted with model.preset = desi. The errors are Fisher errors, the smallest 
 import argparse
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import desi_truth
 import numpy as np
+from bao_bins import TINY_BINS, bao_config
 from desi_truth import ALPHA_PAR, ALPHA_PERP, Truth
+from evidence import kept, size, write_table
 from expected_gradient import Field, SharedNoise, expected_p1d, expected_pairs, with_gradient
 
 import lyapx
-from lyapx.files.config import load_config, parse_config
-from lyapx.files.hdf5 import Header, create, open_file
+from lyapx.files.config import parse_config
 from lyapx.files.models import load_theory
-from lyapx.files.px import load, store
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
@@ -31,11 +32,19 @@ from lyapx.maths.theory.hankel import k_perp_grid
 from lyapx.maths.window import uniform_window
 from lyapx.tasks.fit import fitted_bands
 
-BAO_CONFIG = Path(__file__).parents[2] / "configs" / "paper_bao.ini"
 # The default bins are the paper's.
 PAPER_CONFIG = "[input]\ndeltas = .\n[output]\ndirectory = .\n[model]\npreset = desi\n[fit]\nk_max = 0.005\n"
+PAPER_FITS = {
+    "Px": "space=px",
+    "Px and P1D": "space=px\nuse_p1d=yes",
+    "P3D": "space=p3d",
+    "P3D′": "space=polar",
+}
 FORESTS, DENSITY = 820_000, 60 * np.degrees(1) ** 2  # per rad²
 ROWS_AT_ONCE = 8
+# The fewest bins that still measure the BAO.
+SMALL_BANDS = Bands(np.array([2.1, 2.5]), np.r_[np.linspace(0, 0.0024, 13), 0.003, 0.004, 0.005])
+SMALL_EDGES = np.r_[0, 0.002, 0.004, 0.008, 0.012, 0.016, np.linspace(0.02, 0.035, 7), 0.04]
 TRUTHS = {"peak": Truth(), "stretched": Truth(stretched=True), "one field": Truth(one_field=True)}
 TRUE_VALUES = {
     "bias": desi_truth.BIAS,
@@ -44,12 +53,13 @@ TRUE_VALUES = {
     "alpha_perp": ALPHA_PERP,
     "phi_smooth": ALPHA_PERP / ALPHA_PAR,
 }
-# What is free besides the preset's parameters and uv_bias, and the number of broadband powers.
+# What is free besides the preset's parameters, and the number of broadband powers.
 ANALYSES = {
     "BAO": (("alpha_par", "alpha_perp"), 3),
     "BAO, no broadband": (("alpha_par", "alpha_perp"), 0),
     "full shape": (("alpha_par", "alpha_perp", "alpha_smooth", "phi_smooth"), 0),
 }
+SYMBOLS = {"bias": "b", "beta": "β", "alpha_par": "α∥", "alpha_perp": "α⊥", "phi_smooth": "φ"}
 LEFT_OUT = {
     "Si III": ("si3_bias",),
     "Si II 1190 and 1193": ("si2_1190_bias", "si2_1193_bias"),
@@ -92,30 +102,15 @@ def expected_row_of_p1d(field, sky, forests, bands):
     return replace(with_gradient(p1d, scale * p1d.gradient), fisher=scale * p1d.fisher)
 
 
-def cached(path, compute):
-    """The measurement in a file, which is computed if it is not there."""
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        measurement = compute()
-        with create(path, "expectation", Header()) as file:
-            store(file, measurement)
-    with open_file(path, "expectation") as file:
-        return load(file)
-
-
-def sky_of(args, bands, edges):
-    return SharedNoise(desi_truth.sky_power, desi_truth.petal_shares(args.petal, edges), bands)
-
-
-def measured(args, name, bands, edges, truth):
-    """The expected θ bins for one of TRUTHS, with the sky residual."""
-
-    def of(source):
-        return expected_survey([source], representative(args.paired), bands, edges)
-
-    sky = cached(args.cache / f"{name} sky.h5", lambda: of(sky_of(args, bands, edges)))
-    field = cached(args.cache / f"{name} {truth}.h5", lambda: of(Field(TRUTHS[truth].parts(), bands, edges)))
-    return with_gradient(field, field.realisations[0] + sky.realisations[0])
+def measured(args, bands, edges, truths, *, p1d=False):
+    """For each of some TRUTHS the expected θ bins, with the sky residual; and then the P1D of the first."""
+    sky = SharedNoise(desi_truth.sky_power, desi_truth.petal_shares(args.petal, edges), bands)
+    fields = [Field(TRUTHS[truth].parts(), bands, edges) for truth in truths]
+    survey = expected_survey([sky, *fields], representative(args.paired), bands, edges)
+    results = [with_gradient(survey, survey.realisations[0] + own) for own in survey.realisations[1:]]
+    if p1d:
+        results.append(expected_row_of_p1d(fields[0], sky, representative(args.single), bands))
+    return results
 
 
 def with_p1d(survey, p1d):
@@ -134,7 +129,7 @@ def with_p1d(survey, p1d):
 
 def spectrum_of(measurement, config=None):
     """What lyapx-fit would fit with a config: by default that for the BAO, with model.preset = desi."""
-    config = config or load_config(BAO_CONFIG, ["model.preset=desi"])
+    config = config or bao_config("model.preset=desi")
     return fitted_bands(config, lyapx.Spectrum.of(SpectrumSource(measurement, load_theory(config), "fisher")))
 
 
@@ -144,8 +139,8 @@ def offsets(spectrum, analysis, *, without=()):
     model = spectrum.source.model
     # The parameters that only shape a term go with it.
     dropped = (*without, "hcd_beta", "hcd_length") if "hcd_bias" in without else without
-    usual = model.usual_parameters(p1d=has_p1d(spectrum))
-    names = [name for name in dict.fromkeys([*usual, "uv_bias", *scales]) if name not in dropped]
+    usual = size(model.usual_parameters(p1d=has_p1d(spectrum)), tiny=("bias", "beta"))
+    names = [name for name in dict.fromkeys([*usual, *scales]) if name not in dropped]
     result = lyapx.fit(
         spectrum, names, model=model.updated(**dict.fromkeys(without, 0.0)), broadband=broadband
     )
@@ -181,84 +176,105 @@ def worst(measurement, predicted, rows):
     pulls = np.abs(measurement.power - predicted.reshape(-1, *measurement.bands.shape)) / measurement.error
     is_last = last_bands(measurement)
     inner, last, zero = np.where(is_last, 0, pulls)[..., 1:], np.where(is_last, pulls, 0), pulls[..., 0]
-    return "  ".join(f"{np.nanmax(each[rows]):.2f}" for each in (inner, last, zero))
+    return [np.nanmax(each[rows]) for each in (inner, last, zero)]
 
 
-def print_fit(label, spectrum, analysis):
-    pulls, chi2 = offsets(spectrum, analysis)
-    cells = (f"{name} {pull:+.3f} ({error:.4f})" for name, (pull, error) in pulls.items())
-    print(f"  {label:36}", *cells, f"χ² {chi2:.1f}", flush=True)
+def write_fits(name, first_column, fits):
+    """A table of the offsets in σ (and σ), from the `offsets` of each labelled fit."""
+    rows = [
+        [label, *(f"{pull:+.2f} ({error:.2g})" for pull, error in pulls.values())]
+        for label, (pulls, _) in fits.items()
+    ]
+    largest = max(abs(pull) for pulls, _ in fits.values() for pull, _ in pulls.values())
+    write_table(name, [first_column, *SYMBOLS.values()], rows, figures={"worst": f"{largest:.2f}σ"})
 
 
-def report_fits(args):
-    """The offset from the truth in σ (and σ), on the bins for the BAO."""
-    bins = load_config(BAO_CONFIG).bins
-    for truth, analyses in (
-        ("peak", ("BAO", "BAO, no broadband")),
-        ("stretched", ("full shape", "BAO")),
-        ("one field", ("BAO", "BAO, no broadband")),
-    ):
-        spectrum = spectrum_of(measured(args, "bao", bins.bands, bins.theta, truth))
-        for analysis in analyses:
-            print_fit(f"{truth}: {analysis}", spectrum, analysis)
-
-
-def report_terms(args):
+def term_rows(spectrum, analysis):
     """The offset when a term is left out, in units of the σ of the fit that has all terms."""
-    bins = load_config(BAO_CONFIG).bins
-    for truth, analysis in (("peak", "BAO"), ("stretched", "full shape")):
-        spectrum = spectrum_of(measured(args, "bao", bins.bands, bins.theta, truth))
-        complete, _ = offsets(spectrum, analysis)
-        print(f"{analysis}:", *complete, "χ²")
-        for term, keys in LEFT_OUT.items():
-            pulls, chi2 = offsets(spectrum, analysis, without=keys)
-            cells = (f"{pull * error / complete[name][1]:+6.2f}" for name, (pull, error) in pulls.items())
-            print(f"  {term:24}", *cells, f"{chi2:6.0f}", flush=True)
+    complete, chi2 = offsets(spectrum, analysis)
+
+    def row(label, shifts, chi2):
+        return [label, analysis, f"{chi2:.0f}", *(f"{shift:+.2f}" for shift in shifts)]
+
+    rows = [row("Nothing", [pull for pull, _ in complete.values()], chi2)]
+    for term in size(LEFT_OUT, tiny=["HCDs"]):
+        pulls, chi2 = offsets(spectrum, analysis, without=LEFT_OUT[term])
+        shifts = [pull * error / complete[name][1] for name, (pull, error) in pulls.items()]
+        rows.append(row(term[0].upper() + term[1:], shifts, chi2))
+    return rows
 
 
-def report_paper(args):
-    """On the paper's bins: the worst band in σ (inner, last, k∥ = 0), and fits to other kinds of band."""
-    bands = Bands(PAPER_Z, PAPER_K_PAR)
-    survey = measured(args, "paper", bands, PAPER_THETA, "peak")
-
-    def of_p1d():
-        field = Field(TRUTHS["peak"].parts(), bands, PAPER_THETA[:1])
-        return expected_row_of_p1d(
-            field, sky_of(args, bands, PAPER_THETA), representative(args.single), bands
-        )
-
-    p1d = cached(args.cache / "paper p1d.h5", of_p1d)
+def write_bands(survey, p1d, counts):
+    """The worst band in σ, for several ways of projecting the theory."""
+    bands = survey.bands
     model, own = true_model(bands), Predictor(survey)
     sky = own(model) - own(model.updated(sky_amplitude=0.0))
     nodes = model(bands.z[:, None], k_perp_grid()[:, None, None], bands.k_par)
-    for label, predicted in {
-        "the data's window": own(model),
-        "the window of other forests": Predictor(replace(survey, window=p1d.window))(model),
-        "a uniform window": Predictor(replace(survey, window=uniform_window(bands)))(model),
-        "sampling at the nodes": np.tensordot(own.hankel, nodes, axes=1).reshape(sky.shape) + sky,
-    }.items():
-        print(f"  Px, {label:32}{worst(survey, predicted, PAIR_ROWS)}")
-    print(f"  {'P1D':36}{worst(p1d, Predictor(p1d)(model), P1D_ROW)}")
+    at_nodes = np.tensordot(own.hankel, nodes, axes=1).reshape(sky.shape) + sky
 
-    whole = with_p1d(survey, p1d)
-    for settings in ("space=px", "space=p3d", "space=polar", "space=px use_p1d=yes"):
-        config = parse_config(PAPER_CONFIG + settings.replace(" ", "\n"))
-        print_fit(settings, spectrum_of(whole, config), "BAO, no broadband")
+    def through(window):
+        return Predictor(replace(survey, window=window))(model)
+
+    predictions = {
+        "**The data's window** (what lyapx does)": own(model),
+        "The window of the forests of P1D": through(p1d.window),
+        "A uniform window (the paper's pseudo-inverse)": through(uniform_window(bands)),
+        "No window: sampled at the z and k∥ nodes": at_nodes,
+    }
+    found = {label: worst(survey, predicted, PAIR_ROWS) for label, predicted in predictions.items()}
+    found["P1D, with the data's window"] = worst(p1d, Predictor(p1d)(model), P1D_ROW)
+    of_px, *_, of_p1d = found.values()
+    write_table(
+        "noise_free_bands",
+        ["Theory projected with", "Inner bands", "Last k∥ band", "k∥ = 0"],
+        [[label, *(f"{pull:.2f}" for pull in pulls)] for label, pulls in found.items()],
+        figures={"px": f"{max(of_px):.2f}σ", "p1d": f"{max(of_p1d):.2f}σ"} | counts,
+    )
 
 
 def main():
-    reports = {"fits": report_fits, "terms": report_terms, "paper": report_paper}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=reports)
-    parser.add_argument("cache", type=Path, help="a folder for the expected gradients, which are reused")
+    parser.add_argument("work", type=Path, help="a folder for the expected gradients, which are reused")
     parser.add_argument("petal", type=Path, help="the positions of a DESI petal's fibres, as in Vega")
-    parser.add_argument("--paired", type=int, default=15, help="forests that are paired in every θ bin")
-    parser.add_argument("--single", type=int, default=120, help="forests for P1D")
+    parser.add_argument("--paired", type=int, default=size(15, tiny=2), help="forests paired in every θ bin")
+    parser.add_argument("--single", type=int, default=size(120, tiny=3), help="forests for P1D")
     args = parser.parse_args()
     # Every fit would warn that its χ² is too low.
     logging.getLogger("lyapx").setLevel(logging.ERROR)
-    print(reports[args.table].__doc__)
-    reports[args.table](args)
+
+    def stored(name, *arguments, **options):
+        path = args.work / f"{name}-{args.paired}-{args.single}.pickle"
+        return kept(path, partial(measured, args, *arguments, **options))
+
+    bins = bao_config().bins
+    bao = dict(zip(TRUTHS, map(spectrum_of, stored("bao", bins.bands, bins.theta, TRUTHS)), strict=True))
+    rows = term_rows(bao["peak"], "BAO") + term_rows(bao["stretched"], "full shape")
+    write_table("noise_free_terms", ["Left out", "Fit", "χ²", *SYMBOLS.values()], rows)
+
+    few_nodes = spectrum_of(stored("small", SMALL_BANDS, SMALL_EDGES, ["stretched"])[0])
+    beyond = {
+        "All of ξ is stretched; BAO fit": offsets(bao["stretched"], "BAO"),
+        "The metals trace the forest's own field; BAO fit": offsets(bao["one field"], "BAO"),
+        "The same, without broadband terms": offsets(bao["one field"], "BAO, no broadband"),
+        "Two z nodes, 2.1 and 2.5; full-shape fit": offsets(few_nodes, "full shape"),
+    }
+    write_fits("noise_free_beyond", "Case", beyond)
+
+    bands, edges = size((Bands(PAPER_Z, PAPER_K_PAR), PAPER_THETA), tiny=(bins.bands, bins.theta))
+    survey, p1d = stored("paper", bands, edges, ["peak"], p1d=True)
+    write_bands(survey, p1d, {"paired": args.paired + 1, "single": args.single + 1})
+
+    fits = {
+        "BAO, with broadband terms": offsets(bao["peak"], "BAO"),
+        "BAO, without": offsets(bao["peak"], "BAO, no broadband"),
+        "Full shape, all of ξ stretched": offsets(bao["stretched"], "full shape"),
+    }
+    for label, settings in PAPER_FITS.items():
+        spectrum = spectrum_of(
+            with_p1d(survey, p1d), parse_config(PAPER_CONFIG + settings, overrides=size([], tiny=TINY_BINS))
+        )
+        fits[f"The paper's bins: {label}"] = offsets(spectrum, "BAO, no broadband")
+    write_fits("noise_free_fits", "Fit", fits)
 
 
 if __name__ == "__main__":

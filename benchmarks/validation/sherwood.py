@@ -11,6 +11,7 @@ from pathlib import Path
 
 import fitsio
 import numpy as np
+from evidence import size, span, write_table
 from scipy import sparse
 from scipy.optimize import least_squares
 
@@ -28,14 +29,16 @@ FLOOR = 0.03
 QUOTED_FROM = 1.4
 # The coefficients of arinyo2015 but q2, which the simulation hardly tells from q1.
 ARINYO = ("q1", "k_v", "a_v", "b_v", "k_p")
+PRESET = lyapx.flux_model(preset="desi").coefficients
 
 # The coefficients in the examples of Vega 1.8, which reads them in h/Mpc. They resemble those of ForestFlow,
 # which are in 1/Mpc, and where the place of k_v is taken by k_v^a_v.
 VEGA = {"q1": 0.303, "q2": 0.267, "k_v": 0.576, "a_v": 0.443, "b_v": 1.66, "k_p": 11.062}
 VEGA_READINGS = {
-    "Vega 1.8, in h/Mpc": VEGA,
-    "Vega 1.8, in 1/Mpc": VEGA | {"k_v": 0.576 / LITTLE_H, "k_p": 11.062 / LITTLE_H},
-    "Vega 1.8, as ForestFlow": VEGA | {"k_v": 0.576 ** (1 / 0.443) / LITTLE_H, "k_p": 11.062 / LITTLE_H},
+    "Vega 1.8, read in h/Mpc": VEGA,
+    "Vega 1.8, read in 1/Mpc": VEGA | {"k_v": 0.576 / LITTLE_H, "k_p": 11.062 / LITTLE_H},
+    "Vega 1.8, read as ForestFlow does": VEGA
+    | {"k_v": 0.576 ** (1 / 0.443) / LITTLE_H, "k_p": 11.062 / LITTLE_H},
 }
 
 
@@ -184,56 +187,73 @@ class Haloes:
         )
 
 
-def report(label, simulation, start, *, k_max, free=()):
-    model, chi2 = fit_flux(simulation, start, k_max=k_max, free=free)
-    rms, worst = misfit(simulation, model, k_max=k_max)
-    values = " ".join(f"{name} {model.parameters[name]:.3g}" for name in ("bias", "beta", *free))
-    kept = simulation.k_high <= k_max
-    print(
-        f"  {label:24} k < {simulation.k_high[kept].max():4.1f}  χ² {chi2:6.1f} ({kept.sum()} bins)"
-        f"  rms {rms:5.1%}  worst {worst:5.1%}  {values}"
-    )
+def rms_of_fit(simulation, start, *, k_max, free=()):
+    return misfit(simulation, fit_flux(simulation, start, k_max=k_max, free=free)[0], k_max=k_max)[0]
 
 
-def report_flux(simulation):
-    arinyo, mcdonald = simulation.model("arinyo2015"), simulation.model("mcdonald2003")
-    print(f"z = {simulation.z}, with the coefficients free")
-    report("arinyo2015", simulation, arinyo, k_max=LARGEST_K, free=ARINYO)
-    report("arinyo2015 with q2", simulation, arinyo, k_max=LARGEST_K, free=arinyo.coefficients)
-    report("mcdonald2003", simulation, mcdonald, k_max=LARGEST_K, free=mcdonald.coefficients)
-    print(f"z = {simulation.z}, with only b and β free")
-    fixed = {"the preset": lyapx.flux_model(preset="desi").coefficients} | VEGA_READINGS
-    for k_max in (2.0, 5.0, LARGEST_K):
-        report("mcdonald2003", simulation, mcdonald, k_max=k_max)
-        for label, coefficients in fixed.items():
-            report(label, simulation, arinyo.updated(**coefficients), k_max=k_max)
+def write_free(simulations):
+    rows, misfits = [], {"arinyo": [], "q2": [], "mcdonald": []}
+    for simulation in simulations:
+        arinyo, mcdonald = simulation.model("arinyo2015"), simulation.model("mcdonald2003")
+        model, _ = fit_flux(simulation, arinyo, k_max=LARGEST_K, free=ARINYO)
+        rms, worst = misfit(simulation, model, k_max=LARGEST_K)
+        values = (f"{model.parameters[name]:#.3g}" for name in ("bias", "beta", *ARINYO))
+        rows.append([simulation.z, *values, f"{rms:.1%}", f"{worst:.1%}"])
+        misfits["arinyo"].append(rms)
+        for name, start in (("q2", arinyo), ("mcdonald", mcdonald)):
+            misfits[name].append(rms_of_fit(simulation, start, k_max=LARGEST_K, free=start.coefficients))
+    rows.append(["Preset", "", "", *(f"{PRESET[name]:#.3g}" for name in ARINYO)])
+    figures = {name: span(values, ".1%") for name, values in misfits.items()}
+    write_table("sherwood_free", ["z", "b", "β", *ARINYO, "rms", "Worst"], rows, figures=figures)
 
 
-def report_haloes(haloes):
-    print("Haloes × flux at z = 2.8")
-    k_high = haloes.cross.k_high
-    for k_max in (0.3, 0.55, 1.05):
-        for exponent in (0.0, 0.5, 1.0):
-            model, chi2 = haloes.fit(k_max=k_max, exponent=exponent)
-            values = " ".join(
-                f"{model.parameters[name]:.2f}" for name in ("tracer_bias", "tracer_dispersion")
-            )
-            print(
-                f"  k < {k_max}  D^{exponent}  χ² {chi2:6.1f} ({np.sum(k_high <= k_max)} bins)  b, σ {values}"
-            )
-    print("Simulation / model in each wedge of μ, for the fit to k < 0.3")
-    ratio = haloes.ratio(haloes.fit(k_max=0.3)[0])
-    for edge in np.unique(k_high[k_high < 2.1]):
-        print(f"  k < {edge:.2f} ", *(f"{value:.2f}" for value in ratio[k_high == edge]))
+def write_fixed(simulations):
+    """The misfit at each redshift, and then b and χ² at the one nearest to the surveys' own."""
+    sets = {
+        "**The preset's** (DR16 and DR1)": ("arinyo2015", PRESET),
+        "``mcdonald2003``, the default": ("mcdonald2003", {}),
+    } | {label: ("arinyo2015", coefficients) for label, coefficients in VEGA_READINGS.items()}
+    middle = min(simulations, key=lambda simulation: abs(simulation.z - 2.33))
+    rows, misfits = [], []
+    for label, (nonlinear, coefficients) in sets.items():
+        starts = {each: each.model(nonlinear, **coefficients) for each in simulations}
+        rms = [[rms_of_fit(*pair, k_max=k_max) for k_max in (2.0, 5.0, LARGEST_K)] for pair in starts.items()]
+        misfits.append(rms)
+        bias = fit_flux(middle, starts[middle], k_max=2.0)[0].bias
+        chi2 = fit_flux(middle, starts[middle], k_max=LARGEST_K)[1]
+        cells = (f"{to_five:.1%} ({to_last:.1%})" for _, to_five, to_last in rms)
+        rows.append([label, *cells, f"{bias:.3f}", f"{chi2:.0f}"])
+    misfits = np.array(misfits)
+    figures = {"preset": span(misfits[0, :, 1], ".1%"), "low_k": span(misfits[..., 0].ravel(), ".1%")}
+    header = ["Coefficients", *(f"z = {each.z}" for each in simulations), "b", "χ²"]
+    write_table("sherwood_fixed", header, rows, figures=figures)
+
+
+def write_haloes(haloes):
+    model, k_high = haloes.fit(k_max=0.3)[0], haloes.cross.k_high
+    ratio = haloes.ratio(model)
+    edges = [edge for edge in np.unique(k_high) if edge < 2.1 and np.sum(k_high == edge) == N_WEDGES]
+    rows = [[f"{edge:.2f}", *(f"{value:.2f}" for value in ratio[k_high == edge])] for edge in edges]
+    figures = {
+        "worst": f"{np.abs(ratio - 1)[k_high < 0.4].max():.0%}",
+        "bias": f"{model.parameters['tracer_bias']:.2f}",
+        "dispersion": f"{model.parameters['tracer_dispersion']:.0f} km/s",
+        "bins": np.sum(k_high <= 0.55),
+    }
+    for name, exponent in (("linear", 0.0), ("root", 0.5), ("whole", 1.0)):
+        figures[name] = f"{haloes.fit(k_max=0.55, exponent=exponent)[1]:.0f}"
+    header = ["k up to, h/Mpc", "μ < 0.25", "to 0.5", "to 0.75", "to 1"]
+    write_table("sherwood_haloes", header, rows, figures=figures)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with the files p3d_*.fits, cross_*.fits and lin_*.dat")
     folder = parser.parse_args().folder
-    for z in SNAPSHOTS:
-        report_flux(Simulation(folder, z))
-    report_haloes(Haloes(folder))
+    simulations = [Simulation(folder, z) for z in size(SNAPSHOTS, tiny=[2.4])]
+    write_free(simulations)
+    write_fixed(simulations)
+    write_haloes(Haloes(folder))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from dataclasses import replace
 import dense
 import numpy as np
 import pytest
-from dense_forests import BANDS, LIMITS, THETA, basis, make_forests, p1d, reference
+from dense_forests import BANDS, CASES, LIMITS, THETA, WIDER_LIMITS, basis, make_forests, p1d, reference
 
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.driver import measure
@@ -23,22 +23,11 @@ def assert_matches(result, gradient, fisher, limits):
     assert errors[0] <= limits[0] and errors[1] <= limits[1], errors
 
 
-@pytest.mark.parametrize(
-    ("kind", "order", "noise"),
-    [
-        ("log", 0, 0.3),
-        ("log", None, 0.02),
-        ("log", 2, 0.1),
-        ("linear", 1, 1.2),
-        ("per pixel", 3, 0.1),
-        ("matrix", 1, 0.1),
-        ("templates", 1, 0.3),
-    ],
-)
+@pytest.mark.parametrize(("kind", "order", "noise"), CASES)
 def test_presets_match_the_dense_sums(kind, order, noise):
     forests = make_forests(kind, order, noise)
     gradient, fisher = reference().sums(forests, THETA)
-    for preset, limits in LIMITS.items():
+    for preset, limits in WIDER_LIMITS.get(kind, LIMITS).items():
         result = fast(forests, preset)
         assert result.n_pairs.tolist() == dense.pair_counts(forests, THETA).tolist() == [4, 1, 2, 3]
         assert_matches(result, gradient, fisher, limits)
@@ -72,9 +61,9 @@ def test_with_local_weights_the_gradient_is_that_of_the_plain_equations(monkeypa
         )
         assert result.n_pairs.tolist() == dense.pair_counts(few, THETA).tolist()
         kept = np.array([result.bands.first(n_k) for n_k in result.n_bands])
-        assert dense.worst_errors(result.gradient, fisher, gradient * kept, fisher, 3)[0] < 0.03
+        assert dense.worst_errors(result.gradient, fisher, gradient * kept, fisher, 3)[0] < 0.01
         # With every forest in the sample, the Fisher matrix of P1D is exact too.
-        assert dense.worst_errors(gradient[:1], result.fisher[:1], gradient[:1], fisher[:1], 3)[1] < 0.02
+        assert dense.worst_errors(gradient[:1], result.fisher[:1], gradient[:1], fisher[:1], 3)[1] < 0.007
 
 
 def test_smoothed_weights_subtract_the_true_noise():
@@ -89,7 +78,7 @@ def test_smoothed_weights_subtract_the_true_noise():
     unsubtracted = reference().sums(
         [replace(f, noise=n) for f, n in zip(forests, flat, strict=True)], THETA[:1]
     )
-    assert dense.worst_errors(*unsubtracted, gradient[:1], fisher[:1], 3)[0] > LIMITS["default"][0]
+    assert dense.worst_errors(*unsubtracted, gradient[:1], fisher[:1], 3)[0] > 10 * LIMITS["default"][0]
 
 
 @pytest.mark.parametrize("preset", ["default", "paper", "exact"])
