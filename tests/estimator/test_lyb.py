@@ -58,7 +58,7 @@ def test_the_sums_are_those_of_the_allowed_pairs_with_each_regions_own_weights(f
     )
     assert result.n_pairs[0] == 2 and result.n_pairs.sum() == 6
     errors = dense.worst_errors(result.gradient, result.fisher, *expected, len(BANDS.z))
-    assert errors[0] < 0.1 and errors[1] < 0.02, errors
+    assert errors[0] < 0.003 and errors[1] < 0.012, errors
 
 
 def test_lyman_beta_absorption_hardly_reaches_the_bands():

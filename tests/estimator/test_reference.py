@@ -15,8 +15,8 @@ STAGES = ("decompose", "project", "correlate")
 @pytest.mark.parametrize(
     ("name", "preset", "limits"),
     [
-        ("boss_p1d", "default", (0.1, 0.02)),
-        ("boss_p1d", "exact", (0.01, 0.003)),
+        ("boss_p1d", "default", (0.01, 0.012)),
+        ("boss_p1d", "exact", (0.01, 0.0003)),
         ("boss_tracers", "default", (0.02, 0.02)),
     ],
 )

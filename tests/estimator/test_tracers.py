@@ -7,7 +7,7 @@ from functools import cache
 import dense
 import numpy as np
 import pytest
-from dense_forests import BANDS, LIMITS, THETA, basis, make_forests, p1d, reference
+from dense_forests import BANDS, THETA, basis, make_forests, p1d, reference
 from scipy.integrate import trapezoid
 
 from lyapx.errors import LyapxError
@@ -89,7 +89,7 @@ def test_the_sums_match_a_loop_over_pairs(kind, order, noise):
     forests, rows = make_forests(kind, order, noise), few_tracers()
     counts, gradient, fisher = plain().sums(forests, rows, THETA)
     assert counts.min() > 1 and counts.sum() < len(forests) * len(rows)
-    for preset, limits in {"default": (0.02, 0.02), "exact": LIMITS["exact"]}.items():
+    for preset, limits in {"default": (0.012, 0.005), "exact": (0.006, 0.003)}.items():
         result = fast(forests, rows, preset)
         assert result.n_pairs.tolist() == counts.tolist()
         errors = worst_errors(result, gradient, fisher)

@@ -97,11 +97,11 @@ def change(measurement, **parameters):
     return predictor(FOREST.updated(**parameters)) - predictor(FOREST)
 
 
-def check_term(measurement, found, parameters, *, wrong_factors=(0, -1, 1.15)):
-    """The term matches to 4%, and would not if it were off, had the other sign, or were 15% too strong."""
+def check_term(measurement, found, parameters, *, limit=0.04, wrong_factors=(0, -1, 1.15)):
+    """The term matches to `limit`, and would not if it were off, reversed, or 15% too strong."""
     for factor in (1, *wrong_factors):
         predicted = change(measurement, **{key: factor * value for key, value in parameters.items()})
-        assert (misfit(measurement, found, predicted) < 0.04) == (factor == 1), factor
+        assert (misfit(measurement, found, predicted) < limit) == (factor == 1), factor
 
 
 @pytest.fixture(scope="module")
@@ -148,13 +148,13 @@ def clean_p1d(fields, p1d_of):
 def test_px_of_a_shifted_or_filtered_field(pairs, name):
     measurement, gradients = pairs
     found = gradients[name] - gradients["forest" if name == "HCDs" else "gas"]
-    check_term(measurement, found, TERMS[name])
+    check_term(measurement, found, TERMS[name], limit=0.01)
 
 
 @pytest.mark.parametrize("name", ["silicon", "HCDs"])
 def test_p1d_of_a_shifted_or_filtered_field(fields, p1d_of, name):
     clean, changed = p1d_of(fields[name].own), p1d_of(absorbing(fields[name], **TERMS[name]).own)
-    check_term(clean, changed.gradient - clean.gradient, TERMS[name])
+    check_term(clean, changed.gradient - clean.gradient, TERMS[name], limit=0.01)
 
 
 def test_si_ii_1260_is_not_aliased_on_the_papers_bins(pairs):
@@ -241,7 +241,7 @@ def test_the_scales_stretch_the_correlation_function(peak):
         scales = {"alpha_full": np.sqrt(par * perp), "phi_full": perp / par}
         return misfit(measurement, found, change(measurement, **scales))
 
-    assert misfit_of(1.03, 0.96) < 0.03
+    assert misfit_of(1.03, 0.96) < 0.006
     for wrong in ((0.96, 1.03), (1 / 1.03, 1 / 0.96), (1.03, 1.0), (1.0, 0.96)):
         assert misfit_of(*wrong) > 0.2
 
