@@ -9,6 +9,8 @@ import sys
 import pytest
 from tiny_run import differences
 
+pytestmark = pytest.mark.slow
+
 PROBE = """
 from mpi4py import MPI
 world = MPI.COMM_WORLD

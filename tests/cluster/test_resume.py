@@ -5,6 +5,7 @@ import shutil
 import time
 
 import numpy as np
+import pytest
 from tiny_run import alive, assert_same_result, family, kill_tree, read_until, wait_until
 
 from lyapx.files import hdf5
@@ -34,6 +35,7 @@ def kill_at(run, ranks, stage, tiles, delay):
     return not (run.out / OUTPUTS[stage]).exists()
 
 
+@pytest.mark.slow
 def test_runs_killed_at_random_moments_reach_the_same_result(fresh, reference):
     random, ranks, kills = np.random.default_rng(7), itertools.cycle([2, 1, 3, 1]), 0
     for _ in range(10):
@@ -66,6 +68,7 @@ def test_killing_the_command_alone_leaves_no_rank_behind(fresh, reference):
     assert_same_result(fresh.out, reference.out)
 
 
+@pytest.mark.slow
 def test_sixteen_ranks_with_fewer_tiles_give_the_result_of_one(fresh, reference, lyapx):
     lyapx("run", fresh.ini, "-n", 16)
     assert hdf5.read_header(fresh.out / "px.h5").ranks["correlate"] == 16 > len(fresh.tiles("correlate"))

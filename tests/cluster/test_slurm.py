@@ -14,6 +14,8 @@ from lyapx.commands.submit import main
 from lyapx.files.config import STAGES
 from lyapx.files.hdf5 import read_header
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).parents[2] / "slurm"
 
 
