@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -18,13 +19,14 @@ from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
 from lyapx.maths.mocks.observer import ObservedForest
+from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.tracers import Tracers
 from lyapx.maths.units import Array
 from lyapx.version import __version__
 
 CREATOR = "lyapx-mock"
 _WAITING = ".lyapx-mock-new"
-_CATALOGUE_MARK = "QUASARS"
+_CATALOGUE_MARK, _ABSORBER_MARK = "QUASARS", "DLACAT"
 _FITS_BLOCK = 2880  # bytes
 
 
@@ -54,19 +56,30 @@ def _catalogue_file(tracers: Tracers) -> bytes:
         return file.read_raw()
 
 
+def _absorber_file(absorbers: Absorbers) -> bytes:
+    """In the layout that picca and QSOnic read too."""
+    columns = {"TARGETID": absorbers.id.astype(np.int64), "Z": absorbers.z, "NHI": absorbers.log_column}
+    with fitsio.FITS("mem://", "rw") as file:
+        file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__, _ABSORBER_MARK: True})
+        file.write_table(np.rec.fromarrays(list(columns.values()), names=list(columns)), extname="DLACAT")
+        return file.read_raw()
+
+
 class MockFolder:
-    """A folder of mock files, and perhaps their `catalogue` of quasars.
+    """A folder of mock files, and perhaps their `catalogue` of quasars and their `dla_catalogue`.
 
     A new mock replaces the old one only once it is complete.
     """
 
-    def __init__(self, path: Path, *, catalogue: Path | None = None) -> None:
-        self.path, self.catalogue = path, catalogue
+    def __init__(
+        self, path: Path, *, catalogue: Path | None = None, dla_catalogue: Path | None = None
+    ) -> None:
+        self.path, self.catalogue, self.dla_catalogue = path, catalogue, dla_catalogue
         self.scratch = path / ".lyapx-mock-scratch"
 
     def prepare(self) -> None:
         """Refuse to replace anybody else's files, and clear up after an interrupted run."""
-        self._check_catalogue()
+        self._check_catalogues()
         self._own_files()
         for path in self.path.glob(f".*{_WAITING}*"):
             path.unlink()
@@ -84,46 +97,52 @@ class MockFolder:
             text = unquote(hdus[0].read_header().get("TRUTH") or "")
         return parse_config(f"[input]\ndeltas = .\n[output]\ndirectory = .\n{text}").model if text else None
 
-    def publish(self, n_files: int, tracers: Tracers | None = None) -> None:
-        """Put the files that wait, and the catalogue, in the place of the old ones."""
-        self._check_catalogue()
+    def publish(
+        self, n_files: int, tracers: Tracers | None = None, absorbers: Absorbers | None = None
+    ) -> None:
+        """Put the files that wait, and the catalogues, in the place of the old ones."""
+        self._check_catalogues()
         old = self._own_files()
         # While this file exists no run reads the folder, so old forests never meet new quasars.
         unfinished = self.path / UNFINISHED_MOCK
-        if self.catalogue is not None and tracers is not None:
-            with atomic(self.catalogue) as partial:
-                partial.write_bytes(_catalogue_file(tracers))
-                unfinished.touch()
-        unfinished.touch()
+        with ExitStack() as catalogues:
+            if self.catalogue is not None and tracers is not None:
+                catalogues.enter_context(atomic(self.catalogue)).write_bytes(_catalogue_file(tracers))
+            if self.dla_catalogue is not None and absorbers is not None:
+                catalogues.enter_context(atomic(self.dla_catalogue)).write_bytes(_absorber_file(absorbers))
+            unfinished.touch()
         for path in old:
             path.unlink()
         for number in range(n_files):
             self._waiting(number).rename(self.path / f"delta-{number}.fits")
         unfinished.unlink()
 
-    def _check_catalogue(self) -> None:
-        path = self.catalogue
-        if path is None:
-            return
+    def _check_catalogues(self) -> None:
+        if self.catalogue is not None:
+            self._check_catalogue(self.catalogue, "tracers.catalogue", _CATALOGUE_MARK, lacking="tracers")
+        if self.dla_catalogue is not None:
+            self._check_catalogue(self.dla_catalogue, "cuts.dla_catalogue", _ABSORBER_MARK, lacking="one")
+            if self.catalogue is not None and self.catalogue.resolve() == self.dla_catalogue.resolve():
+                raise LyapxError(f"tracers.catalogue and cuts.dla_catalogue are both {self.catalogue}")
+
+    def _check_catalogue(self, path: Path, key: str, mark: str, *, lacking: str) -> None:
         if path.resolve().is_relative_to(self.path.resolve()):
             raise LyapxError(
-                f"tracers.catalogue is {path}, inside input.deltas, where it would be read as a delta file. "
+                f"{key} is {path}, inside input.deltas, where it would be read as a delta file. "
                 "Put it beside that folder"
             )
         if path.suffix.lower() not in (".fits", ".fit"):
+            raise LyapxError(f"lyapx-mock writes {key} as FITS, so it must end in .fits; got {path}")
+        if os.path.lexists(path) and not _has_mark(path, mark):
             raise LyapxError(
-                f"lyapx-mock writes tracers.catalogue as FITS, so it must end in .fits; got {path}"
-            )
-        if os.path.lexists(path) and not (is_mock(path) and _CATALOGUE_MARK.encode() + b" =" in _start(path)):
-            raise LyapxError(
-                f"tracers.catalogue is {path}, which is not a catalogue that lyapx-mock wrote. Nothing was "
-                "changed; name a new file, or set it to none for a mock without tracers"
+                f"{key} is {path}, which is not a catalogue that lyapx-mock wrote. Nothing was "
+                f"changed; name a new file, or set it to none for a mock without {lacking}"
             )
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path.parent).close()
         except OSError as error:
-            raise LyapxError(f"tracers.catalogue: cannot write {path}: {error.strerror}") from None
+            raise LyapxError(f"{key}: cannot write {path}: {error.strerror}") from None
 
     def _waiting(self, number: int) -> Path:
         return self.path / f".{number}{_WAITING}"
@@ -144,6 +163,14 @@ def is_mock(path: Path) -> bool:
     if not path.is_file() or path.is_symlink():
         return False
     return f"CREATOR = '{CREATOR}'".encode() in _start(path)
+
+
+def is_mock_dla_catalogue(path: Path) -> bool:
+    return _has_mark(path, _ABSORBER_MARK)
+
+
+def _has_mark(path: Path, mark: str) -> bool:
+    return is_mock(path) and f"{mark:8}=".encode() in _start(path)
 
 
 def _start(path: Path) -> bytes:

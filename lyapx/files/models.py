@@ -97,7 +97,7 @@ def load_theory(config: Config, *, warn: bool = True) -> Theory:
 def mock_truth(config: Config, *, warn: bool = True) -> Theory:
     """The theory that a config names, if a mock can be drawn from it."""
     theory = load_theory(config, warn=warn)
-    check_mock_truth(theory)
+    check_mock_truth(theory, metals=config.mock.metals)
     return theory
 
 

@@ -2,6 +2,7 @@
 
 If tracers.catalogue names a file, the quasars trace the field, and their catalogue goes there. If
 mock.spectra names a folder, raw spectra go there, from which picca and QSOnic can make deltas.
+With mock.absorbers, the DLAs that a survey would find go to cuts.dla_catalogue.
 """
 
 import logging
@@ -17,15 +18,17 @@ import numpy as np
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
 from lyapx.files.config.sections.mock import Mock
-from lyapx.files.mock_deltas import MockFolder
+from lyapx.files.mock_deltas import MockFolder, is_mock_dla_catalogue
 from lyapx.files.mock_spectra import SpectraFolder
 from lyapx.files.models import mock_truth
 from lyapx.maths.forest import Forest
-from lyapx.maths.mocks import BOSS, DESI, InventedSurvey, Recipe
+from lyapx.maths.mocks import BOSS, DESI, Gas, InventedSurvey, Recipe
+from lyapx.maths.mocks.hcds import joined
 from lyapx.maths.mocks.quasars import Population, QuasarMock
 from lyapx.maths.mocks.sight_lines import Geometry, SightLines
 from lyapx.maths.mocks.spectrograph import highest_wavenumber
 from lyapx.maths.mocks.survey import MockSurvey
+from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.terms.sky import SkyResidual
 from lyapx.maths.units import SPEED_OF_LIGHT, Array
@@ -38,13 +41,18 @@ log = logging.getLogger("lyapx")
 
 _FEWEST_FILES, _MOST_TILES_PER_FILE = 8, 8
 _FORESTS_AT_ONCE = 256
+# A bounded flux that misses the model's spectra by more than this fraction gets a warning.
+_TOLERATED_MISS = 0.02
 
 
 def run(config: Config, world: World) -> None:
     """Collective. The files do not depend on the number of ranks."""
-    folder = MockFolder(_destination(config), catalogue=config.tracers.catalogue)
-    truth = mock_truth(config, warn=world.is_root)
-    recipe = _with_sky(_recipe(config.mock), truth, config)
+    folder = MockFolder(
+        _destination(config), catalogue=config.tracers.catalogue, dla_catalogue=_dla_catalogue(config)
+    )
+    theory = mock_truth(config, warn=world.is_root)
+    recipe = _with_sky(_recipe(config.mock), theory, config)
+    truth = _with_gas(theory, config)
     population = _population(config, recipe, truth)
     with locked(folder.path, world), ExitStack() as stack:
         world.on_root(folder.prepare)
@@ -60,12 +68,18 @@ def run(config: Config, world: World) -> None:
             )
         else:
             mock = _quasar_mock(population, config, world)
-        n_files = _write_forests(mock, folder, spectra, config, world)
+        if isinstance(truth, Gas):
+            config = replace(config, model=replace(config.model, **truth.departures))
+            if world.is_root:
+                _report_gas(truth, mock)
+        n_files, absorbers = _write_forests(mock, folder, spectra, config, world)
         tracers = mock.tracers if isinstance(mock, QuasarMock) else None
-        world.on_root(lambda: folder.publish(n_files, tracers))
+        world.on_root(lambda: folder.publish(n_files, tracers, absorbers))
     log.info("wrote %d forests to %s", mock.n_forests, folder.path)
     if tracers is not None:
         log.info("wrote %d quasars to %s", len(tracers), folder.catalogue)
+    if folder.dla_catalogue is not None:
+        log.info("wrote %d DLAs to %s", len(absorbers.id), folder.dla_catalogue)
 
 
 def _destination(config: Config) -> Path:
@@ -128,10 +142,60 @@ def _raw_spectra(config: Config, recipe: Recipe, world: World) -> Iterator[Spect
     log.info("wrote the raw spectra to %s", spectra.path)
 
 
+# The gas
+
+
+def _with_gas(theory: Theory, config: Config) -> Theory | Gas:
+    """The theory, with whatever [mock] adds to a Gaussian field."""
+    section = config.mock
+    if section.flux == "gaussian" and not (section.metals or section.absorbers):
+        return theory
+    return Gas(
+        theory,
+        bounded=section.flux == "bounded",
+        metals=section.metals,
+        absorbers=section.absorbers,
+        completeness=0.0 if config.cuts.dla_catalogue is None else section.absorber_completeness,
+    )
+
+
+def _dla_catalogue(config: Config) -> Path | None:
+    """Where the mock lists its DLAs, if anywhere."""
+    path = config.cuts.dla_catalogue
+    if path is None or config.mock.absorbers:
+        return path
+    if is_mock_dla_catalogue(path):
+        raise LyapxError(
+            f"cuts.dla_catalogue is {path}, which lists the DLAs of an earlier mock. This one would have "
+            "none, so set it to none, or mock.absorbers = yes"
+        )
+    return None
+
+
+def _report_gas(gas: Gas, mock: MockSurvey) -> None:
+    """Say how the truth differs from [model]."""
+    if gas.departures:
+        keys = ", ".join(f"{key} = {value:.3g}" for key, value in gas.departures.items())
+        log.info("the mock's gas has, in place of the model's: %s", keys)
+    if mock.absorption is None or (flux := mock.absorption.flux) is None:
+        return
+    if (miss := flux.largest_miss()) > _TOLERATED_MISS:
+        log.warning(
+            "no flux between 0 and 1 has all of the model's spectrum: the mock's is off by up to %.0f%%",
+            100 * miss,
+        )
+    if flux.traced_fraction < 1 - _TOLERATED_MISS:
+        log.warning(
+            "the quasars are too dense for a flux between 0 and 1: their cross-power with the forests falls "
+            "to %.0f%% of the model's at the lowest redshift. Lower mock.density or mock.tracers_per_forest",
+            100 * flux.traced_fraction,
+        )
+
+
 # Quasars that trace the field
 
 
-def _population(config: Config, recipe: Recipe, truth: Theory) -> Population | None:
+def _population(config: Config, recipe: Recipe, truth: Theory | Gas) -> Population | None:
     """What draws them, or None if there is to be no catalogue."""
     section = config.mock
     if config.tracers.catalogue is None:
@@ -189,6 +253,7 @@ def _geometry(config: Config, recipe: Recipe, scratch: Path, world: World) -> It
     source = replace(
         config,
         input=replace(config.input, deltas=section.geometry, allow_blinded=True),
+        cuts=replace(config.cuts, dla_catalogue=None) if section.absorbers else config.cuts,
         output=replace(config.output, directory=scratch),
     )
     try:
@@ -222,8 +287,11 @@ def _sight_lines(survey: Survey, world: World) -> SightLines:
 
 def _write_forests(
     mock: MockSurvey, folder: MockFolder, spectra: SpectraFolder | None, config: Config, world: World
-) -> int:
-    """Each rank writes some of the files, which then wait to be published. Returns how many there are."""
+) -> tuple[int, Absorbers]:
+    """Each rank writes some of the files, which then wait to be published.
+
+    Returns how many there are, and the absorbers that a catalogue lists.
+    """
     size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
     tiles_of_file = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
     n_forests = [sum(len(tile) for tile in tiles) for tiles in tiles_of_file]
@@ -232,21 +300,23 @@ def _write_forests(
     indices = np.sort(np.concatenate(my_tiles)) if my_tiles else np.zeros(0, int)
 
     shells = _large_scales(mock, indices, world)
+    listed = []
     with Progress(world, "small scales and spectra", len(indices)) as progress:
         for number in my_files:
             forests = []
-            for tile in tiles_of_file[number]:
-                forests += mock.forests(tile, shells[..., indices.searchsorted(tile)])
+            for members in tiles_of_file[number]:
+                tile = mock.tile(members, shells[..., indices.searchsorted(members)])
+                forests += tile.forests
+                listed.append(tile.absorbers)
             folder.write(number, forests, config)
             if spectra is not None:
                 spectra.add(number, forests)
             progress.advance(n_forests[number])
-    world.barrier()
-    return len(tiles_of_file)
+    return len(tiles_of_file), joined(world.allgather(joined(listed)))
 
 
 def _large_scales(mock: MockSurvey, indices: Array, world: World) -> Array:
-    """(realisations, shells, len(indices)). In each round, every rank computes one block for all."""
+    """(realisations, shells, fields, len(indices)). In each round, every rank computes one block for all."""
     wanted = world.allgather(indices)
     shells = mock.empty_shells(len(indices))
     with Progress(world, "large scales", len(mock.blocks)) as progress:

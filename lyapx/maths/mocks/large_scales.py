@@ -5,9 +5,11 @@ Two points then share √(P(z) P(z′)), which is P at their mean v up to terms 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy.special import erfc
@@ -66,6 +68,14 @@ class ShellField:
         self._weights = weights.astype(np.float32)
         self._amplitudes = amplitudes
         self._seed, self._stream = seed, stream
+        self._k_par = k_par
+        self._factor: Callable[[Array, Array, Array], Array] | None = None
+
+    def filtered(self, factor: Callable[[Array, Array, Array], Array]) -> Self:
+        """The same realisation, with each mode multiplied by a real function of z, k⊥ and k∥."""
+        field = copy(self)
+        field._factor = factor
+        return field
 
     def blocks(self, n_realisations: int, *, fewest: int = 1) -> list[ShellBlock]:
         """Independent pieces of work, of about equal cost. The shells are cut into at least `fewest`."""
@@ -84,9 +94,13 @@ class ShellField:
     def mixing(self, shells: slice | Array) -> Iterator[tuple[slice, Array]]:
         """For each ring of angular modes, the matrix (shells, 2 k) that takes its a and b to these shells."""
         waves, weights = self._waves[shells], self._weights[shells]
+        z = redshift_of_velocity(self.shells[shells])[:, None]
         for ring, amplitude in zip(self.harmonics.rings, self._amplitudes, strict=True):
             n_k = amplitude.shape[1]
-            yield ring, (waves[:, :n_k] * (weights @ amplitude)).view(np.float32)
+            mixing = waves[:, :n_k] * (weights @ amplitude)
+            if self._factor is not None:
+                mixing *= self._factor(z, self.harmonics.k_perp[ring].mean(), self._k_par[:n_k])
+            yield ring, mixing.view(np.float32)
 
     def coefficients(self, block: ShellBlock) -> Array:
         """(shells, angular modes) complex64, for `harmonics.synthesise`."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.gas import Gas
 from lyapx.maths.mocks.harmonics import harmonics_for
 from lyapx.maths.mocks.large_scales import (
     REDSHIFT_NODES,
@@ -58,14 +59,18 @@ class Population:
         smooth_field: g, on the shells in which they are drawn.
     """
 
-    def __init__(self, recipe: Recipe, theory: Theory, *, tracers_per_forest: float, seed: int) -> None:
-        self.recipe, self.seed = recipe, seed
+    def __init__(self, recipe: Recipe, theory: Theory | Gas, *, tracers_per_forest: float, seed: int) -> None:
+        self.recipe, self.seed, self.truth = recipe, seed, theory
         self.n_tracers = _catalogue_size(recipe, tracers_per_forest)
         pixels = velocity_of_wavelength(np.concatenate([recipe.wavelength(z) for z in recipe.z_quasar]))
         ends = np.r_[pixels, velocity_of_redshift(np.array(recipe.z_quasar))]
         self.footprint = recipe.footprint(seed)
         density = _mean_density(recipe, max(self.n_tracers, recipe.forests))
         density /= self.footprint.mean_completeness
+        if isinstance(theory, Gas):
+            theory = theory.for_quasars(
+                InventedSurvey(recipe, seed, quasars=_end_quasars(recipe)).sight_lines
+            )
         self.power = TracerPower(theory, density=density, v_range=(ends.min() - MARGIN, ends.max() + MARGIN))
         field, errors = self.power.field, self.power.errors
 
@@ -191,18 +196,21 @@ class QuasarMock(MockSurvey):
         lines = replace(population.lines, vectors=hosts.vectors, k_max=survey.sight_lines.k_max)
         survey.sight_lines = lines
         super().__init__(
-            survey, population.power.remainder, seed=seed, realisations=1, continuum_error=continuum_error
+            survey,
+            population.truth,
+            seed=seed,
+            realisations=1,
+            continuum_error=continuum_error,
+            untraced=population.power.remainder,
         )
         self._traced = population.forest_field(hosts.vectors)
         self._profiles = Profiles(
             population.power, lines, quasars=quasars, hosts=hosts, growth=self.small_scales.growth
         )
-
-    def shells(self, block: ShellBlock) -> Array:
-        return super().shells(block) + self._traced.compute(block)
+        self._gas_reach = population.truth.shifts if isinstance(population.truth, Gas) else (0.0, 0.0)
 
     def _added_modes(self, indices: Array, blanks: list[Forest]) -> Array:
-        v_ranges = np.array([forest.velocity[[0, -1]] for forest in blanks])
+        v_ranges = np.array([forest.velocity[[0, -1]] for forest in blanks]) + self._gas_reach
         return self._profiles.coefficients(indices, v_ranges)[:, None]
 
 
@@ -216,7 +224,7 @@ class MockWithTracers(NamedTuple):
 
 def mock_with_tracers(
     recipe: Recipe,
-    theory: Theory,
+    theory: Theory | Gas,
     *,
     tracers_per_forest: float = 1.5,
     seed: int = 1,
@@ -227,6 +235,11 @@ def mock_with_tracers(
     drawn = [population.draw(block) for block in population.blocks]
     mock = QuasarMock(population, drawn, continuum_error=continuum_error)
     return MockWithTracers(forests=mock.all_forests(), tracers=mock.tracers, truth=population.power)
+
+
+def _end_quasars(recipe: Recipe) -> tuple[Array, Array]:
+    """Two quasars, whose forests reach the two ends of the survey's."""
+    return recipe.axes[[2, 2]], np.array(recipe.z_quasar)
 
 
 def _catalogue_size(recipe: Recipe, tracers_per_forest: float) -> int:

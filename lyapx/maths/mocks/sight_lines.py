@@ -66,6 +66,7 @@ class Stream(IntEnum):
     TRACED_FIELD = 20
     POPULATION = 21
     CATALOGUE = 22
+    ABSORBERS = 30
     FOOTPRINT = 40
     SKY = 41
     PIPELINE = 42

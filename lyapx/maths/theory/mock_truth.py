@@ -8,6 +8,7 @@ from lyapx.maths.ripples import FINE_STEP
 from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.function import FunctionTheory
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
+from lyapx.maths.theory.terms.metals import Metals
 
 # A mock gives every mode its exact P1D. But it takes the correlation Px(θ) / P1D from a spline in k∥ (s/km),
 # whose nodes are about this far apart. That may miss the theory's by this much.
@@ -16,18 +17,19 @@ _TOLERANCE = 0.01
 _TRIAL_Z, _TRIAL_THETA = 2.4, (0.0, 1e-4, 3e-4)
 
 
-def check_mock_truth(theory: Theory) -> None:
-    """Refuse a theory whose mock would have another power than the theory predicts."""
+def check_mock_truth(theory: Theory, *, metals: bool = False) -> None:
+    """Refuse a theory whose mock, with or without `metals`, would have another power than it predicts."""
     refused = [
         key for term in theory.terms if not term.is_smooth for key in term.amplitudes if getattr(term, key)
     ]
     # The sky residual is no part of the field: it is added to the pixels.
-    refused = [key for key in refused if key != "sky_amplitude"]
+    drawn = ("sky_amplitude", *(Metals.amplitudes if metals else ()))
+    refused = [key for key in refused if key not in drawn]
     if refused:
         remedy = ", or leave out model.preset" if theory.preset else ""
         raise LyapxError(
-            "a mock is a Gaussian field whose P3D is smooth in k∥, so it cannot hold metal lines "
-            f"or the terms of P1D alone. Set {', '.join(refused)} to 0 in [model]{remedy}"
+            "a mock cannot hold the terms of P1D alone, and has metal lines only with mock.metals = yes. "
+            f"Set {', '.join(refused)} to 0 in [model]{remedy}"
         )
     if isinstance(theory, FunctionTheory):
         _check_function(theory)

@@ -42,6 +42,22 @@ class Mock:
     tracers_per_forest: float = option(
         "1.5", parse.positive(1000), "Quasars for each forest in tracers.catalogue, if that names a file."
     )
+    flux: str = option(
+        "gaussian",
+        parse.choice("gaussian", "bounded"),
+        "bounded: a skewed flux between 0 and 1, with the same P3D.",
+    )
+    metals: bool = option(
+        "no", parse.boolean(), "Draw the lines of silicon and C IV whose biases [model] sets."
+    )
+    absorbers: bool = option(
+        "no",
+        parse.boolean(),
+        "Draw clustered absorbers with Voigt profiles, in place of the model's HCD term.",
+    )
+    absorber_completeness: float = option(
+        "0.8", parse.number(0, 1), "Fraction of their DLAs in cuts.dla_catalogue, if that names a file."
+    )
     geometry: tuple[Path, ...] = option(
         "none",
         parse.paths(),
