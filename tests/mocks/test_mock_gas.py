@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pair_counts import correlation_function, stacks
 from scipy.special import ndtri, owens_t
 from scipy.stats import skew
 
@@ -19,7 +20,6 @@ from lyapx.maths.mocks.survey import MockSurvey
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.runtime.world import World
 from lyapx.tasks import mock
-from pair_counts import correlation_function, stacks
 
 C = 299792.458
 MODEL = lyapx.flux_model()
