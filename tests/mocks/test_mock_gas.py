@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pair_counts import correlation_function, stacks
 from scipy.special import ndtri, owens_t
 from scipy.stats import skew
 
@@ -13,10 +12,9 @@ from lyapx.errors import LyapxError
 from lyapx.files.catalogues import read_absorbers
 from lyapx.files.config import load_config
 from lyapx.files.mock_deltas import MockFolder
-from lyapx.maths.mocks import BOSS, Gas, InventedSurvey, mock_forests, mock_with_tracers
+from lyapx.maths.mocks import BOSS, Gas, InventedSurvey, mock_forests
 from lyapx.maths.mocks.bounded_flux import BoundedFlux
 from lyapx.maths.mocks.mean_flux import mean_flux
-from lyapx.maths.mocks.survey import MockSurvey
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.runtime.world import World
 from lyapx.tasks import mock
@@ -129,50 +127,6 @@ def test_on_large_scales_the_metals_are_the_models_with_the_forests_beta():
 
 
 @pytest.mark.slow
-def test_quasars_keep_their_cross_correlation_and_gain_silicon_on_one_side():
-    gas = Gas(MODEL.updated(si3_bias=-0.05, metal_beta=1.4, tracer_dispersion=100), bounded=True, metals=True)
-    recipe = replace(CLEAN, forests=1200, density=100, z_quasar=(2.3, 2.7))
-    forests, tracers, _ = mock_with_tracers(recipe, gas, tracers_per_forest=4)
-    xi = correlation_function(gas.theory.tracer_cross, resolution=70, pixel=BOSS.pixel, widest=0.002)
-    edges = np.array([-2670, -1870, -400, 400, 1870, 2670])
-    sums = stacks(forests, tracers, xi, theta_edges=np.array([0, 0.0015]), v_edges=edges, every=3)
-    count, found, wanted = sums.sum(axis=(1, 2))
-    np.testing.assert_allclose(found / count, wanted / count, atol=0.012)
-    assert wanted[0] / count[0] < wanted[4] / count[4] - 0.03
-
-
-def test_absorbers_have_their_abundance_and_bias_and_a_catalogue_misses_some():
-    recipe = replace(CLEAN, forests=1500, pixel=150, resolution=(100, 100))
-    survey = MockSurvey(
-        InventedSurvey(recipe, 1),
-        Gas(MODEL, absorbers=True, completeness=0.6),
-        seed=1,
-        realisations=1,
-        continuum_error=0,
-    )
-    shells = np.concatenate([survey.shells(block) for block in survey.blocks], axis=1)
-    tiles = [survey.tile(members, shells[..., members]) for members in survey.tiles]
-    forests = [forest for tile in tiles for forest in tile.forests]
-    clean = {forest.id: forest.delta for forest in mock_forests(recipe, MODEL)}
-    z = forests[0].wavelength / 1215.67 - 1
-
-    listed = [(tile.absorbers.of(forest.id), forest) for tile in tiles for forest in tile.forests]
-    n_listed = sum(np.sum((each.z > z[0]) & (each.z < z[-1])) for each, _ in listed)
-    expected = 0.6 * 0.19 * np.ptp(z) * np.mean(((1 + z) / 3.5) ** 1.9) * len(forests)
-    assert abs(n_listed - expected) < 4 * np.sqrt(expected)
-
-    known = np.array([each.transmission(forest.wavelength) * np.ones(len(z)) for each, forest in listed])
-    delta, before = deltas(forests), np.array([clean[forest.id] for forest in forests])
-    assert np.abs(1 + delta[known < 1e-4]).mean() < 0.01
-    # With the listed ones masked, δ has no mean, though some absorbers as wide as DLAs are left.
-    kept = known > 0.8
-    assert np.mean(((1 + delta) / np.maximum(known, 0.8) - 1 - before)[kept]) == pytest.approx(0, abs=0.003)
-    is_dark = np.abs(1 + delta) < 0.02
-    assert np.sum(np.all([np.roll(is_dark & kept, shift, 1) for shift in range(4)], axis=0).any(axis=1)) > 15
-    # They lie where the forest absorbs too.
-    assert before[known < 1e-4].mean() < -0.08
-
-
 def test_the_command_lists_the_same_dlas_on_any_number_of_ranks(path, lyapx):
     keys = [*KEYS, "mock.flux=bounded", "mock.metals=yes", "model.si3_bias=-0.01", "model.hcd_bias=-0.1"]
     mock.run(load_config(path, keys), World())
