@@ -70,8 +70,12 @@ STEPS = [
     ),
     # Mocks
     Step("mock_covariance", "validation/mock_covariance.py", "mock_covariance", 0.3),
+    Step("mock_quasars", "validation/mock_quasars.py", "mock_quasars", 2.5),
     # Tracers
-    #
+    Step("quasars", "validation/tracers.py WORK quasars", "tracers_quasars_errors tracers_quasars_fit", 8),
+    Step(
+        "galaxies", "validation/tracers.py WORK galaxies", "tracers_galaxies_errors tracers_galaxies_fit", 3
+    ),
     # Contaminated mocks
     #
     # Continuum fits

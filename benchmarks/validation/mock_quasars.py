@@ -1,17 +1,17 @@
 """The correlations of mocks with quasars, from plain pair counts, over those of the model.
 
-    python benchmarks/validation/mock_quasars.py [--seeds 8] [--forests 3000] [--tracers 3]
+    python benchmarks/validation/mock_quasars.py
 
-A mock takes about 20 CPU seconds. The errors are from the scatter of the mocks.
+The errors are from the scatter of the mocks.
 """
 
-import argparse
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from evidence import size, write_table
 from scipy.spatial import KDTree
 
 from lyapx.files.models import default_flux_power
@@ -51,15 +51,10 @@ def forest_pairs(forests: list[Forest], xi: Callable[[Array], Array]) -> Array:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--forests", type=int, default=3000)
-    parser.add_argument("--tracers", type=float, default=3.0, help="for each forest")
-    args = parser.parse_args()
     model = default_flux_power().updated(tracer_offset=100, tracer_dispersion=150)
     recipe = replace(
         BOSS,
-        forests=args.forests,
+        forests=size(3000, tiny=150),
         density=60,
         z_quasar=(2.15, 2.9),
         resolution=(RESOLUTION, RESOLUTION),
@@ -72,8 +67,8 @@ def main() -> None:
     )
 
     cross_ratios, auto_ratios = [], []
-    for seed in range(1, args.seeds + 1):
-        mock = mock_with_tracers(recipe, model, tracers_per_forest=args.tracers, seed=seed)
+    for seed in range(1, size(8, tiny=2) + 1):
+        mock = mock_with_tracers(recipe, model, tracers_per_forest=3.0, seed=seed)
         sums = stacks(mock.forests, mock.tracers, cross, theta_edges=THETA, v_edges=SEPARATIONS, every=5)
         count, found, wanted = sums.sum(axis=1)
         cross_ratios.append((found * wanted / count).sum(axis=1) / (wanted**2 / count).sum(axis=1))
@@ -86,9 +81,9 @@ def main() -> None:
             f"{mean:.4f} ± {error:.4f}" for mean, error in zip(np.mean(ratios, axis=0), errors, strict=True)
         ]
 
-    print(f"{'θ up to':10}{'quasar × forest':20}forest × forest")
-    for edge, first, second in zip(THETA, ["", *summary(cross_ratios)], summary(auto_ratios), strict=True):
-        print(f"{edge:<10g}{first:20}{second}")
+    labels = ["0 (variance)", *(f"up to {edge:g}" for edge in THETA[1:])]
+    rows = zip(labels, ["", *summary(cross_ratios)], summary(auto_ratios), strict=True)
+    write_table("mock_quasars", ["θ in radians", "Quasar × forest", "Forest × forest"], rows)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,25 @@
 """Do the tracers' bias, offset and dispersion come back from mocks, and is the joint χ²/ν 1?
 
 Each mock has its own sky, and gets its covariance from its own data and a model that is not the truth.
+
+    python benchmarks/validation/tracers.py WORK quasars|galaxies
+
+The measured mocks are kept in WORK, so a run that was stopped goes on where it was.
 """
 
 import argparse
 import logging
-import pickle
 import sys
-import time
-from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from evidence import kept, size, write_table
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import tracer_scatter as scatter
 
-import lyapx
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import Bands
 from lyapx.maths.mocks import BOSS, Recipe
@@ -29,6 +31,7 @@ KINDS = ("fisher", "gaussian", "jackknife")
 
 @dataclass(frozen=True)
 class Survey:
+    n_mocks: int
     recipe: Recipe
     tracers_per_forest: float
     truth: dict[str, float]
@@ -39,14 +42,18 @@ class Survey:
 COARSE = replace(BOSS, pixel=150.0, resolution=(100.0, 130.0))
 SURVEYS = {
     "quasars": Survey(
-        recipe=replace(COARSE, forests=1500, density=60, noise=0.2, z_quasar=(2.15, 2.9)),
+        n_mocks=size(12, tiny=2),
+        recipe=replace(
+            COARSE, forests=size(6000, tiny=120), pixel=200.0, density=60, noise=0.2, z_quasar=(2.15, 2.9)
+        ),
         tracers_per_forest=1.5,
         truth={"tracer_bias": 4.5, "tracer_offset": 150.0, "tracer_dispersion": 400.0},
         z=(2.0, 2.35, 2.7),
         theta=np.array([0, 0.8, 1.6, 2.8, 4.5, 7, 11, 17, 25, 36, 50]) * 1e-3,
     ),
     "galaxies": Survey(
-        recipe=replace(COARSE, forests=240, density=1600, noise=0.4, z_quasar=(2.1, 2.9)),
+        n_mocks=size(8, tiny=2),
+        recipe=replace(COARSE, forests=size(240, tiny=60), density=1600, noise=0.4, z_quasar=(2.1, 2.9)),
         tracers_per_forest=4.0,
         truth={"tracer_bias": 2.0, "tracer_offset": -150.0, "tracer_dispersion": 250.0},
         z=(2.05, 2.3, 2.55),
@@ -55,21 +62,13 @@ SURVEYS = {
 }
 
 
-def simulate(name, seed, folder):
-    """One measured mock. The folder, if there is one, keeps it for the next call."""
-    path = folder and folder / f"{name}-{seed}.pickle"
-    if path and path.exists():
-        return pickle.loads(path.read_bytes())
-    survey = SURVEYS[name]
+def simulate(survey, seed):
+    """One measured mock."""
     theory = default_flux_power().updated(**survey.truth)
     mock = scatter.weighted_mock(
         survey.recipe, theory, tracers_per_forest=survey.tracers_per_forest, seed=seed
     )
-    result = scatter.measured(mock, theory, Bands(np.array(survey.z), K_PAR), survey.theta)
-    if path:
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps(result))
-    return result
+    return scatter.measured(mock, theory, Bands(np.array(survey.z), K_PAR), survey.theta)
 
 
 def squared_pulls(mock, kind):
@@ -78,8 +77,7 @@ def squared_pulls(mock, kind):
     for name, spectrum in {"joint": joint, "forests": joint.forest, "tracers": joint.tracers}.items():
         chi2, dof = scatter.chi2_and_dof(spectrum, mock)
         figures[f"χ²/ν, {name}"] = chi2 / dof
-    for name, spectrum in {"tracers": joint.tracers, "joint": joint}.items():
-        figures[f"Amplitude at each k∥, {name}"] = np.mean(scatter.amplitude_pulls(spectrum, mock) ** 2)
+    figures["Amplitude at each k∥"] = np.mean(scatter.amplitude_pulls(joint, mock) ** 2)
     score, fisher = scatter.score_and_fisher(joint.without_p1d(), mock)
     figures["The five parameters"] = score @ np.linalg.solve(fisher, score) / len(score)
     return figures
@@ -101,65 +99,60 @@ def mean_and_error(values):
     return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
 
 
-def print_errors(mocks):
-    table = defaultdict(list)
-    for kind in KINDS:
-        figures = [squared_pulls(mock, kind) for mock in mocks]
-        for name in figures[0]:
-            table[name].append(mean_and_error([each[name] for each in figures]))
-    print(f"{'Mean squared pull':32}" + "".join(f"{kind:>17}" for kind in KINDS))
-    for name, cells in table.items():
-        print(f"{name:32}" + "".join(f"{cell:>17}" for cell in cells))
+def table_of_errors(name, mocks):
+    by_kind = {kind: [squared_pulls(mock, kind) for mock in mocks] for kind in KINDS}
+    cells = {
+        quantity: {kind: mean_and_error([each[quantity] for each in by_kind[kind]]) for kind in KINDS}
+        for quantity in by_kind["fisher"][0]
+    }
     stored = [stored_errors(mock) for mock in mocks]
-    for name in stored[0]:
-        print(f"{'tracers/' + name:32}{mean_and_error([each[name] for each in stored]):>17}")
+    write_table(
+        f"tracers_{name}_errors",
+        ["Mean square", *(f"``{kind}``" for kind in KINDS)],
+        [[quantity, *row.values()] for quantity, row in cells.items()],
+        figures={
+            "mocks": len(mocks),
+            "chi2": cells["χ²/ν, joint"]["gaussian"],
+            **{dataset: f"{np.mean([each[dataset] for each in stored]):.2f}" for dataset in stored[0]},
+        },
+    )
 
 
-def print_all_mocks(mocks, kind):
+def table_of_parameters(name, mocks):
     """The maximum of the product of all the likelihoods, by one Newton step from the truth."""
-    spectra = [scatter.joint_spectrum(mock, kind).without_p1d() for mock in mocks]
+    spectra = [scatter.joint_spectrum(mock, "gaussian").without_p1d() for mock in mocks]
     scores, fishers = map(np.array, zip(*map(scatter.score_and_fisher, spectra, mocks), strict=True))
     covariance = np.linalg.inv(fishers.sum(axis=0))
     shift = covariance @ scores.sum(axis=0)
     # What each mock adds to the shift gives an error that does not rely on the covariance.
     contributions = (scores - fishers @ shift) @ covariance
     from_scatter = np.sqrt(len(mocks) * np.var(contributions, axis=0, ddof=1))
-    print(f"{'All mocks, ' + kind:20}{'truth':>10}{'found':>10}{'scatter':>10}{'quoted':>10}")
-    for i, name in enumerate(scatter.STEPS):
-        truth, quoted = mocks[0].theory.parameter(name).value, np.sqrt(covariance[i, i])
-        print(f"{name:20}{truth:10.4g}{truth + shift[i]:10.4g}{from_scatter[i]:10.2g}{quoted:10.2g}")
-
-
-def print_each_mock(mocks):
-    """What lyapx.fit finds in each mock, from the default model."""
-    spectra = [scatter.joint_spectrum(mock, "gaussian").without_p1d() for mock in mocks]
-    fits = [lyapx.fit(each, list(scatter.STEPS), model=default_flux_power()) for each in spectra]
-    values = np.array([fit.values for fit in fits])
-    errors = np.array([np.sqrt(np.diag(fit.covariance)) for fit in fits])
-    print(f"{'Each mock':20}{'mean':>24}{'rms pull':>10}")
-    for i, name in enumerate(scatter.STEPS):
-        pulls = (values[:, i] - mocks[0].theory.parameter(name).value) / errors[:, i]
-        print(f"{name:20}{mean_and_error(values[:, i]):>24}{np.sqrt(np.mean(pulls**2)):10.2f}")
+    rows = []
+    for parameter, change, error, quoted in zip(
+        scatter.STEPS, shift, from_scatter, np.sqrt(np.diag(covariance)), strict=True
+    ):
+        truth, digits = (
+            mocks[0].theory.parameter(parameter).value,
+            max(0, 1 - int(np.floor(np.log10(quoted)))),
+        )
+        found = f"{truth + change:.{digits}f} ± {error:.{digits}f}"
+        rows.append([f"``{parameter}``", f"{truth:g}", found, f"{quoted:.{digits}f}"])
+    write_table(f"tracers_{name}_fit", ["Parameter", "Truth", "Found", "Quoted error"], rows)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument("survey", choices=SURVEYS)
-    parser.add_argument("--mocks", type=int, default=16, help="how many, with the seeds 1, 2, ...")
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the measured mocks for the next call")
-    parser.add_argument("--only-simulate", action="store_true", help="fill that folder, and stop")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
-    mocks = [simulate(args.survey, seed, args.keep) for seed in range(1, args.mocks + 1)]
-    if not args.only_simulate:
-        print(f"{len(mocks)} mocks, ν = {scatter.joint_spectrum(mocks[0], 'fisher').dof}")
-        print_errors(mocks)
-        for kind in "gaussian", "fisher":
-            print_all_mocks(mocks, kind)
-        # The dense galaxies' cross-power is not quite the theory's, so only its deviations can be fitted.
-        if args.survey == "quasars":
-            print_each_mock(mocks)
-    print(f"{time.process_time():.0f} CPU seconds")
+    survey = SURVEYS[args.survey]
+    mocks = [
+        kept(args.work / f"{args.survey}-{seed}.pickle", partial(simulate, survey, seed))
+        for seed in range(1, survey.n_mocks + 1)
+    ]
+    table_of_errors(args.survey, mocks)
+    table_of_parameters(args.survey, mocks)
 
 
 if __name__ == "__main__":
