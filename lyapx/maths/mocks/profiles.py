@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
+from lyapx.compiling import compiled
 from lyapx.maths.mocks.sight_lines import SightLines
 from lyapx.maths.mocks.tracer_power import TracerPower
 from lyapx.maths.theory.base import P3D
@@ -37,7 +37,7 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class _Octave:
-    """Some `modes` of `SightLines.k_par`, their table (z nodes, angles, modes), and its last chord."""
+    """Some `modes` of `SightLines.k_par`, their table (z nodes, angles, 2, modes), and its last chord."""
 
     modes: slice
     table: Array
@@ -77,6 +77,9 @@ class Profiles:
         widest_angle, self._v_reach = profile_reach(power)
         angles = _angles(widest_angle, widest_step=0.25 / power.field.k_perp_max)
         self._chords = 2 * np.sin(angles / 2)
+        # No step is shorter than the first, so its multiples find any chord's place to within one.
+        multiples = np.arange(0, self._chords[-1] + self._chords[1], self._chords[1])
+        self._chord_below = (self._chords.searchsorted(multiples, side="right") - 1).astype(np.int16)
 
         hankel = hankel_matrix(k_perp_grid(), angles)
         self._own = self._spline(power.cross_without_errors, hankel[:1])(self._k_par)[:, 0]
@@ -91,7 +94,7 @@ class Profiles:
             matters = np.any(np.abs(table) > _NEGLIGIBLE * peak, axis=(0, 2))
             if matters.any():
                 last = np.flatnonzero(matters)[-1]
-                table = np.ascontiguousarray(table[:, : last + 1])
+                table = np.stack([table.real, table.imag], axis=2)[:, : last + 1].copy()
                 self._octaves.append(_Octave(slice(start, stop), table=table, reach=self._chords[last]))
 
     def coefficients(self, indices: Array, v_ranges: Array) -> Array:
@@ -100,7 +103,7 @@ class Profiles:
         It holds between the two v of each line's pixels, `v_ranges` (n, 2).
         """
         vectors, v_hosts = self._hosts.vectors[indices], self._hosts.velocity[indices]
-        result = -self._own[self._node(v_hosts)] * self._phases(v_hosts, slice(None))
+        result = -self._own[self._node(v_hosts)] * _complex(self._phases(v_hosts, slice(None)))
         centre = vectors.mean(axis=0)
         radius = np.linalg.norm(vectors - centre, axis=1).max()
         lowest, highest = v_ranges[:, 0] - self._v_reach, v_ranges[:, 1] + self._v_reach
@@ -109,22 +112,28 @@ class Profiles:
             near = np.array(self._tree.query_ball_point(centre, radius + octave.reach), dtype=int)
             near = near[np.argsort(self._quasars.velocity[near])]
             velocity = self._quasars.velocity[near]
-            phases, node = self._phases(velocity, octave.modes), self._node(velocity)
-            uniform = 100 * velocity % 1
-            chords = cdist(vectors, self._quasars.vectors[near])
-            starts, stops = velocity.searchsorted(lowest), velocity.searchsorted(highest)
-            for line, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-                chosen = start + np.flatnonzero(chords[line, start:stop] < octave.reach)
-                angle = _either_node(chords[line, chosen], self._chords, uniform[chosen])
-                terms = octave.table[node[chosen], angle]
-                terms *= phases[chosen]
-                result[line, octave.modes] += terms.sum(axis=0)
+            total = _sum_profiles(
+                lines=vectors,
+                starts=velocity.searchsorted(lowest),
+                stops=velocity.searchsorted(highest),
+                quasars=self._quasars.vectors[near],
+                phases=self._phases(velocity, octave.modes),
+                nodes=self._node(velocity),
+                uniform=100 * velocity % 1,
+                chords=self._chords[: octave.table.shape[1]],
+                chord_below=self._chord_below,
+                table=octave.table,
+            )
+            result[:, octave.modes] += _complex(total)
         return (result / self._lines.period).astype(np.complex64)
 
     def _phases(self, velocity: Array, modes: slice) -> Array:
-        """(n, modes) exp[−ik (v − origin)]."""
+        """(n, 2, modes) the real and imaginary parts of exp[−ik (v − origin)]."""
         phase = np.outer(self._lines.origin - velocity, self._k_par[modes]).astype(np.float32)
-        return np.cos(phase) + np.complex64(1j) * np.sin(phase)
+        parts = np.empty((len(phase), 2, phase.shape[1]), np.float32)
+        np.cos(phase, out=parts[:, 0])
+        np.sin(phase, out=parts[:, 1])
+        return parts
 
     def _node(self, velocity: Array) -> Array:
         """The redshift node of each quasar. The decimals of its v serve as its random numbers."""
@@ -144,6 +153,55 @@ class Profiles:
         growth_slope = np.gradient(np.log(growth), self._nodes, axis=0)
         first_order = CubicSpline(k, px_slope / 2 - px * growth_slope, axis=2)(k, 1)
         return CubicSpline(k, (px + 1j * first_order) / growth, axis=2)
+
+
+@compiled
+def _sum_profiles(
+    lines: Array,
+    starts: Array,
+    stops: Array,
+    quasars: Array,
+    phases: Array,
+    nodes: Array,
+    uniform: Array,
+    chords: Array,
+    chord_below: Array,
+    table: Array,
+) -> Array:
+    """(lines, 2, modes) Σ table[z node, chord] × phase, over each line's range of the quasars.
+
+    `lines` and `quasars` are unit vectors. A quasar takes the chord below or above its own, as `_either_node`
+    does, and adds nothing beyond the last. Real and imaginary parts are kept apart, so that the loop vectorises.
+    """
+    total = np.zeros((len(lines), 2, table.shape[3]), np.float32)
+    found, distance = np.empty(len(quasars), np.int64), np.empty(len(quasars))
+    for line in range(len(lines)):
+        # With no branch, which would be mispredicted half of the time.
+        n_found = 0
+        for quasar in range(starts[line], stops[line]):
+            squared = 0.0
+            for axis in range(3):
+                squared += (lines[line, axis] - quasars[quasar, axis]) ** 2
+            found[n_found], distance[n_found] = quasar, np.sqrt(squared)
+            n_found += distance[n_found] < chords[-1]
+        angles = np.empty(n_found, np.int64)
+        for pair in range(n_found):
+            below = chord_below[int(distance[pair] / chords[1])]
+            below += distance[pair] >= chords[below + 1]
+            fraction = (distance[pair] - chords[below]) / (chords[below + 1] - chords[below])
+            angles[pair] = below + (fraction + uniform[found[pair]] >= 1)
+        for pair in range(n_found):
+            quasar = found[pair]
+            node, angle = nodes[quasar], angles[pair]
+            for mode in range(table.shape[3]):
+                real, imaginary = table[node, angle, 0, mode], table[node, angle, 1, mode]
+                total[line, 0, mode] += real * phases[quasar, 0, mode] - imaginary * phases[quasar, 1, mode]
+                total[line, 1, mode] += real * phases[quasar, 1, mode] + imaginary * phases[quasar, 0, mode]
+    return total
+
+
+def _complex(parts: Array) -> Array:
+    return parts[:, 0] + np.complex64(1j) * parts[:, 1]
 
 
 def _either_node(x: Array, nodes: Array, uniform: Array) -> Array:
