@@ -23,10 +23,14 @@ def test_the_manual_lists_every_config():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_config_parses_and_writes_where_git_ignores(name, tmp_path):
     config = load_config(CONFIGS / f"{name}.ini")
-    if config.tracers.catalogue is not None:
-        # The settings include the catalogue's content, and lyapx-mock has yet to write it.
-        (tmp_path / "quasars.fits").touch()
-        config = load_config(CONFIGS / f"{name}.ini", [f"tracers.catalogue={tmp_path / 'quasars.fits'}"])
+    # The settings include the catalogues' content, and lyapx-mock has yet to write them.
+    catalogues = {
+        "tracers.catalogue": config.tracers.catalogue,
+        "cuts.dla_catalogue": config.cuts.dla_catalogue,
+    }
+    (tmp_path / "empty.fits").touch()
+    empty = [f"{key}={tmp_path / 'empty.fits'}" for key, path in catalogues.items() if path is not None]
+    config = load_config(CONFIGS / f"{name}.ini", empty)
     assert parse_config(config.text()).settings("convert") == config.settings("convert")
     assert config.output.directory.resolve() == CONFIGS.parent.resolve() / "runs" / name
     assert "#SBATCH --constraint=cpu" in job_script(config, "project", ["lyapx-project"])
