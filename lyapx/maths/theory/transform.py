@@ -21,10 +21,10 @@ log = logging.getLogger("lyapx")
 # The nodes in k⊥ at which a function is tried for ripples.
 _TRIAL_K_PERP = slice(None, None, 16)
 # The built-in model is evaluated in pieces of the grid that fit in a processor's cache.
-_Z_AT_ONCE = 2
-# Outside these k⊥ in 1/rad, about 0.001 and 1 h/Mpc, the power is smooth in k⊥. Above them it is in z too.
+_Z_AT_ONCE = 3
+# Outside these k⊥ in 1/rad, about 0.001 and 0.8 h/Mpc, the power is smooth in k⊥. Above them it is in z too.
 # Fewer points there change Px by 3e-5 or less of its peak at each θ.
-_BAO_START, _BAO_END = 5.0, 5500.0
+_BAO_START, _BAO_END = 5.0, 3200.0
 
 
 class GridTransform:

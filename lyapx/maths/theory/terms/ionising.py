@@ -32,5 +32,5 @@ class IonisingBackground(Term):
         if not self.uv_bias:
             return None
         x = wave.q * self.uv_length
-        inverse_kernel = x / np.arctan(x)
-        return self.uv_bias / (inverse_kernel + self.uv_absorber_bias), 0.0
+        angle = np.arctan(x)
+        return self.uv_bias * angle / (x + self.uv_absorber_bias * angle), 0.0
