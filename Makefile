@@ -22,16 +22,16 @@ install-docs: .venv/docs-installed
 	touch $@
 
 demo: install
-	$(BIN)/lyapx-mock configs/demo.ini
+	$(BIN)/mpiexec -n $(RANKS) $(BIN)/lyapx-mock configs/demo.ini
 	$(BIN)/lyapx-run configs/demo.ini -n $(RANKS)
 	$(BIN)/lyapx-fit configs/demo.ini
 	$(BIN)/lyapx-plot configs/demo.ini
 
 # The gallery and the notebook show the demo, so it must be that of the present code.
-runs/demo/plots/px.png: configs/demo.ini $(shell find lyapx -name '*.py')
+runs/demo/plots/report.html: configs/demo.ini $(shell find lyapx -name '*.py')
 	$(MAKE) demo
 
-docs: install-docs runs/demo/plots/px.png
+docs: install-docs runs/demo/plots/report.html
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 	@echo "Open build/docs/index.html"
 

@@ -143,7 +143,7 @@ class Spectrum(LabelledLikelihood):
         return replace(self, likelihood=self.likelihood.with_prior(chosen, offsets, widths))
 
     def k_perp_window(self, k_perp: ArrayLike) -> Array:
-        """(*shape, len(k_perp)) the window W of each band, in radians if the bands are of P3D.
+        """`(*shape, len(k_perp))` the window W of each band, in radians if the bands are of P3D.
 
         A real change δP3D(k⊥), the same at all z and k∥, moves the band by ∫ dk⊥ W δP3D. This is Eq. (B11)
         of the paper, with the data's weights as in Eqs. (B7) to (B10).
