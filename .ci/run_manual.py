@@ -12,8 +12,8 @@ from pathlib import Path
 BLOCK = re.compile(r"^( *)\.\. code(?:-block)?:: console\n((?:\1 +.*\n|\n)+)", re.MULTILINE)
 COMMAND = re.compile(r"^ *\$ ((?:.*\\\n)*.*)", re.MULTILINE)
 
-# .ci/run calls the suite itself, once.
-SKIPPED = re.compile(r"make test\b|(bash )?\.ci/run\b")
+# .ci/run calls the suite and builds the site itself, once. The validation takes longer than it may.
+SKIPPED = re.compile(r"make (test|docs|validate)\b|(bash )?\.ci/run\b")
 
 
 def commands(page: Path) -> list[str]:
