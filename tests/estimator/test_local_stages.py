@@ -136,6 +136,7 @@ def test_a_cut_on_matrices_that_were_not_kept_is_refused(copy):
         load_config(copy, ["accuracy.dk_off=0.001"])
 
 
+@pytest.mark.slow
 def test_white_noise_passes_the_null_tests(copy):
     results = null_tests.run(load_config(copy, ["errors.covariance=fisher"]), World())
     found = [result for test in results.values() for result in test if result.statistic == "Px"]

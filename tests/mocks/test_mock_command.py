@@ -150,6 +150,7 @@ def test_a_users_theory_is_the_truth(path):
     np.testing.assert_allclose(theirs[0].delta, 2 * usual[0].delta, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_quasars_on_three_ranks_are_those_in_memory(path, lyapx):
     keys = [*WITH_QUASARS, "mock.forests=100", "mock.tracers_per_forest=0.5", "model.tracer_offset=100"]
     lyapx("mock", path, *(f"--set={key}" for key in keys), ranks=3)
