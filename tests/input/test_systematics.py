@@ -147,7 +147,7 @@ def test_noise_that_follows_the_flux_is_smoothed_in_the_weights(measure):
     for s in made:
         s.noise = 0.1 * (1 + 0.98 * np.tanh(s.delta / 0.1))
         s.delta = s.delta + rng.normal(0, np.sqrt(s.noise))
-    assert_remedied(measure, made, 0, "weights.noise_smoothing=1500")
+    assert_remedied(measure, made, 0, off=["weights.noise_smoothing=0"])
 
 
 def test_a_wrong_var_lss_mod_ruins_p1d(measure, tmp_path):
