@@ -39,6 +39,7 @@ def open(
     *,
     spectra: str | None = None,
     covariance: str | None = None,
+    p1d_covariance: str | None = None,
     model: P3D | None = None,
     keep_last: bool = False,
 ) -> Spectrum | JointSpectrum | Fit:
@@ -50,6 +51,7 @@ def open(
         spectra: forest, tracers (× forest), or joint for both with one likelihood. The default shows the
             forests' own spectrum, and lets `fit` add the tracers if there are any.
         covariance: fisher, gaussian, jackknife or bootstrap. Default: as the file or config records.
+        p1d_covariance: auto, resampled or gaussian, as errors.p1d_covariance. Default: likewise.
         model: The theory that gives the fiducial P3D, and from which fits start. Default: as recorded.
         keep_last: Whether to keep the last k∥ band of each row, which also absorbs the power beyond it.
     """
@@ -62,6 +64,7 @@ def open(
     run = loader.current(load_config(path)) if kind == "config" else loader.as_recorded(path, kind=kind)
     source = run.source(_theory(run, model, runs_code=kind == "config"))
     source = replace(source, covariance=covariance or source.covariance)
+    source = replace(source, p1d_covariance=p1d_covariance or source.p1d_covariance)
     px = px_of(source, spectra or "forest", keep_last=keep_last)
     if spectra is not None:
         px = px.with_spectra(spectra)
@@ -80,6 +83,7 @@ def measure(
     limit_k_par: bool = True,
     regions: int | None = None,
     covariance: str = "gaussian",
+    p1d_covariance: str = "auto",
     model: P3D | None = None,
     keep_last: bool = False,
 ) -> Spectrum:
@@ -120,7 +124,8 @@ def measure(
         limit_k=limit_k_par,
     )
     theory = as_theory(model or typical, fiducial=typical)
-    return Spectrum.of(SpectrumSource(measurement, theory, covariance), keep_last=keep_last)
+    source = SpectrumSource(measurement, theory, covariance, p1d_covariance=p1d_covariance)
+    return Spectrum.of(source, keep_last=keep_last)
 
 
 def flux_model(*, preset: str | None = None, nonlinear: str | None = None, **parameters: float) -> FluxPower:

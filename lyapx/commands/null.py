@@ -34,7 +34,8 @@ def main(argv: list[str] | None = None) -> int:
         config = load_config(args.config, args.set)
         results = null_tests.run(config, world, tests, seed=args.seed)
         if world.is_root:
-            print(_table(results), f"{config.errors.covariance} covariance", sep="\n")
+            of_p1d = " (P1D resampled)" if null_tests.p1d_kind(config) == "resampled" else ""
+            print(_table(results), f"{config.errors.covariance} covariance{of_p1d}", sep="\n")
 
     return execute(action, parallel=True)
 

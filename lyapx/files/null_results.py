@@ -12,11 +12,17 @@ _COLUMNS = {"statistic": str, "chi2": float, "dof": int, "probability": float, "
 
 
 def write_null(
-    path: Path, results: Mapping[str, Sequence[NullResult]], header: Header, *, covariance: str, seed: int
+    path: Path,
+    results: Mapping[str, Sequence[NullResult]],
+    header: Header,
+    *,
+    covariance: str,
+    p1d_covariance: str,
+    seed: int,
 ) -> None:
     """Write the results, which are keyed by test."""
     with create(path, "null", header) as file:
-        file.attrs.update(covariance=covariance, seed=seed)
+        file.attrs.update(covariance=covariance, p1d_covariance=p1d_covariance, seed=seed)
         tests = [test for test, outcomes in results.items() for _ in outcomes]
         in_order = [result for outcomes in results.values() for result in outcomes]
         put(file, "test", np.array(tests, dtype=str))

@@ -19,6 +19,7 @@ def write_p3d(path: Path, spectra: list[Spectrum], header: Header) -> None:
     source = spectra[0].source
     with create(path, "p3d", header) as file:
         file.attrs.update(covariance=source.covariance, sideband_subtracted=source.sideband is not None)
+        file.attrs["p1d_covariance"] = source.p1d_kind
         for spectrum in spectra:
             root = file if spectrum.grid.spectrum == "forest" else file.require_group(spectrum.grid.spectrum)
             group = root if spectrum.kind == "p3d" else root.create_group(spectrum.kind)

@@ -11,6 +11,7 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px_tracers import load_tracers, store_tracers
 from lyapx.maths.bands import Bands
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.p1d_groups import P1DGroups
 from lyapx.maths.uncertainty.covariance import jackknife_error, tracer_jackknife_error
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.window import Window
@@ -35,6 +36,7 @@ _BY_BAND = {
     "region_information": "(s/km)^2",
     "realisations": "s/km",
 }
+_GROUPS = {"deviation": "s/km", "information": "(s/km)^2"}
 _WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
 _ZERO_SUM = {"realisations": "s/km", "angles": "rad", "shares": ""}
 _SKY = {
@@ -104,6 +106,16 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
     if measurement.zero_sum is not None:
         for name, units in _ZERO_SUM.items():
             put(group, f"zero_sum/{name}", getattr(measurement.zero_sum, name), units)
+    if measurement.p1d_groups is not None:
+        groups = group.create_group("p1d_groups")
+        groups.attrs["close_pairs"] = measurement.p1d_groups.close_pairs
+        for name, units in _GROUPS.items():
+            put(
+                groups,
+                name,
+                getattr(measurement.p1d_groups, name).reshape(-1, *measurement.bands.shape),
+                units,
+            )
     if measurement.tracers is not None:
         store_tracers(group.create_group("tracers"), measurement.tracers)
     for number, part in enumerate(measurement.parts):
@@ -120,6 +132,7 @@ def load(group: h5py.Group) -> Measurement:
         spectrograph_sums=group["spectrograph_sums"][:] if "spectrograph_sums" in group else None,
         same_plate_pairs=_has_same_plate_pairs(group),
         sky=_load_sky(group["sky"]) if "sky" in group else None,
+        p1d_groups=_load_groups(group["p1d_groups"], bands) if "p1d_groups" in group else None,
         tracers=load_tracers(group["tracers"], bands) if "tracers" in group else None,
         zero_sum=_load_zero_sum(group["zero_sum"]) if "zero_sum" in group else None,
         parts=tuple(load(group[f"parts/{number}"]) for number in range(len(group.get("parts", ())))),
@@ -134,6 +147,11 @@ def _has_same_plate_pairs(group: h5py.Group) -> bool:
         return bool(group.attrs["same_plate_pairs"])
     # Files of formats 1 and 2 have it only among their settings.
     return json.loads(group.file.attrs["settings"]).get("systematics.exclude_same_plate") != "yes"
+
+
+def _load_groups(group: h5py.Group, bands: Bands) -> P1DGroups:
+    arrays = {name: group[name][:].reshape(-1, bands.size) for name in _GROUPS}
+    return P1DGroups(close_pairs=float(group.attrs["close_pairs"]), **arrays)
 
 
 def _load_sky(group: h5py.Group) -> SkyStatistics:

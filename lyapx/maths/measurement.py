@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapx.maths.bands import P1D_ROW, Bands
 from lyapx.maths.linalg import pseudo_inverse
+from lyapx.maths.p1d_groups import P1DGroups
 from lyapx.maths.tracer_measurement import TracerMeasurement
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.units import Array
@@ -45,6 +46,7 @@ class Measurement:
         spectrograph_sums: (5, len(window.z), len(window.k)) which give `SpectrographMeans`. They add over
             surveys. None if the forests were weighted by a release that did not record them.
         same_plate_pairs: False if the pairs that share a plate or petal were left out.
+        p1d_groups: The scatter of P1D between groups of forests. Without it, P1D's covariance is Gaussian.
         tracers: The spectrum of tracers × these forests, if there was a catalogue.
         exposures: The P1D of pairs of exposures of one quasar, if there are any. It has a file of its own.
         zero_sum: What predictions need if δ was forced to sum to zero at each wavelength.
@@ -73,6 +75,7 @@ class Measurement:
     parts: tuple["Measurement", ...] = ()
     spectrograph_sums: Array | None = None
     same_plate_pairs: bool = True
+    p1d_groups: P1DGroups | None = None
     tracers: TracerMeasurement | None = None
     exposures: "Measurement | None" = None
     zero_sum: ZeroSum | None = None

@@ -80,6 +80,7 @@ class Run:
             measurement=measurement,
             model=model or self.model(),
             covariance=self.config.errors.covariance,
+            p1d_covariance=self.config.errors.p1d_covariance,
             sideband=self.sideband(),
             blinding=self.header.blinding,
         )

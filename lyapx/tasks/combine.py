@@ -45,6 +45,7 @@ def run(inputs: list[Path], folder: Path, overrides: list[str]) -> None:
         measurement=total,
         model=runs[0].model(),
         covariance=config.errors.covariance,
+        p1d_covariance=config.errors.p1d_covariance,
         sideband=runs[0].sideband(),
         blinding=headers[0].blinding,
     )
@@ -89,7 +90,8 @@ def _check_overridden(names: list[str]) -> None:
         advice = "Run the inputs again with it" if option.stage else "Give it to the command that uses it"
         raise LyapxError(
             f"--set {name} has no effect on a sum. {advice}. lyapx-combine takes only the keys of the "
-            "conversion: [model], [convert], bins.k_perp, errors.covariance and systematics.sideband"
+            "conversion: [model], [convert], bins.k_perp, errors.covariance, errors.p1d_covariance and "
+            "systematics.sideband"
         )
 
 

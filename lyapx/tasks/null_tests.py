@@ -16,6 +16,7 @@ from lyapx.files.null_results import write_null
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
 from lyapx.files.tracer_catalogue import read_tracers
+from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.theory.p3d import FluxPower
@@ -74,7 +75,8 @@ def run(
         def write() -> None:
             seconds = time.monotonic() - start
             header = make_header(config, "null", world, blinding=index.blinding, seconds=seconds)
-            write_null(path, results, header, covariance=config.errors.covariance, seed=seed)
+            kinds = {"covariance": config.errors.covariance, "p1d_covariance": p1d_kind(config)}
+            write_null(path, results, header, **kinds, seed=seed)
 
         world.on_root(write)
     return results
@@ -119,6 +121,9 @@ def _split(config: Config, world: World, catalogue: Array, test: str) -> list[Nu
         if whole.sky is None:
             # A run of format 1 is tested with the covariance that its fits have.
             measured = [replace(half, sky=None) for half in measured]
+        # The halves are resampled if the whole is.
+        if p1d_kind(config) != "resampled":
+            measured = [replace(half, p1d_groups=None) for half in measured]
         kind, interleaved = config.errors.covariance, test != "sky"
         results = split_test(whole, measured, kind, model, interleaved=interleaved)
         if whole.tracers is not None:
@@ -155,6 +160,12 @@ def _shuffle_tracers(config: Config, world: World, seed: int) -> list[NullResult
         return shuffled_tracers_test(whole, shuffled, config.errors.covariance, model)
 
     return world.on_root(test_on_root)
+
+
+def p1d_kind(config: Config) -> str:
+    """Where the run's covariance of P1D comes from, as in `SpectrumSource`."""
+    errors, (whole, model) = config.errors, _finished_run(config)
+    return SpectrumSource(whole, model, errors.covariance, p1d_covariance=errors.p1d_covariance).p1d_kind
 
 
 def _finished_run(config: Config) -> tuple[Measurement, FluxPower]:

@@ -24,6 +24,7 @@ from lyapx.maths.estimator.catalogue import SUMMARY, Catalogue, ForestList, with
 from lyapx.maths.estimator.data_window import data_window, window_of_bands, window_sample
 from lyapx.maths.estimator.estimator import ForestEstimator, TileEstimator
 from lyapx.maths.estimator.exposures import ExposureEstimator, exposure_groups
+from lyapx.maths.estimator.group_sums import GroupEstimator
 from lyapx.maths.estimator.local.estimator import LocalEstimator
 from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
@@ -266,6 +267,10 @@ def correlate(
         with serving() as fetch:
             stack = sum_stack(estimator, ranks.share(tiles_of(estimator.catalogue)), fetch)
         stack = stack.mapped(ranks.sum)
+    group_estimator = GroupEstimator(estimator, p1d)
+    with serving() as fetch:
+        by_group = group_estimator.sum(fetch, part=ranks.rank, n_parts=ranks.size)
+    by_group = by_group.mapped(ranks.sum)
 
     # The sky's statistics take one rank about as long as all bands of the window would.
     basis = estimator.basis
@@ -302,6 +307,10 @@ def correlate(
                 )
                 for first, each in enumerate(measurements)
             ]
+    measurements = [
+        replace(each, p1d_groups=group_estimator.groups(by_group, each, realisation))
+        for realisation, each in enumerate(measurements)
+    ]
     if exposure_estimator is not None and exposure_estimator.groups:
         measurements = [
             replace(each, exposures=exposure_estimator.measurement(exposure_total, each, realisation))

@@ -27,12 +27,12 @@ from lyapx.maths.estimator.pairwise.correlator import Correlator
 from lyapx.maths.estimator.pairwise.sums import PairwiseSums
 from lyapx.maths.estimator.storage import Fetch
 from lyapx.maths.estimator.weighted_forests import WeightedForests
-from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p1d import P1D
 from lyapx.maths.uncertainty.blocks import fisher_roots
-from lyapx.maths.units import Array, redshift_of_velocity
+from lyapx.maths.uncertainty.p1d_scatter import groups_or_regions
+from lyapx.maths.units import Array
 
 # The pairs are summed as the one θ bin of a binning of their own.
 PAIR_ROW = 1
@@ -152,7 +152,7 @@ class ExposureEstimator(TileEstimator[ExposureSums]):
         # For M modes of weight w, the trace is M w and the Fisher matrix M w² / 2. M counts quasars here.
         fisher_ratio = np.diag(precision) * reciprocal(np.diag(of_forests.fisher[P1D_ROW]))
         trace = of_forests.trace * np.sqrt(fisher_ratio * len(self.groups) / of_forests.n_pairs[P1D_ROW])
-        return replace(
+        measurement = replace(
             of_forests,
             theta_edges=np.zeros(1),
             n_pairs=total.n_pairs[row],
@@ -169,9 +169,11 @@ class ExposureEstimator(TileEstimator[ExposureSums]):
             fisher_method="pairwise",
             fisher_error=None,
             sky=None,
+            p1d_groups=None,
             tracers=None,
             zero_sum=None,
         )
+        return replace(measurement, p1d_groups=groups_or_regions(measurement))
 
     @cached_property
     def _correlator(self) -> Correlator:
@@ -208,9 +210,4 @@ class ExposureEstimator(TileEstimator[ExposureSums]):
 
     @cached_property
     def _power_in_segments(self) -> Array:
-        """(segments, N_k) the fiducial P1D in km/s."""
-        segments, grid, bands = self.storage.segments, self.storage.grids.grid, self.binning.bands
-        centres = grid.origin + grid.step * segments.width * (np.arange(segments.count) + 0.5)
-        return checked_power(
-            self._p1d, redshift_of_velocity(centres.clip(*bands.velocity[[0, -1]])), bands.k_par
-        )
+        return self.storage.segments.power(self._p1d)

@@ -12,7 +12,9 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
+from lyapx.maths.p1d_groups import P1DGroups
 from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
+from lyapx.maths.uncertainty.p1d_scatter import groups_or_regions
 from lyapx.maths.units import Array
 from lyapx.maths.window import Window
 from lyapx.maths.zero_sum import added_zero_sums
@@ -73,6 +75,7 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
     information = np.array([np.einsum("taa->", part.fisher[window_rows]) for part in parts])
     fisher_errors = [part.fisher_error for part in parts if part.fisher_error is not None]
     lacks_spectrograph = any(part.spectrograph_sums is None for part in parts)
+    has_groups = any(part.p1d_groups is not None for part in parts)
     tracers = [part.tracers for part in parts if part.tracers is not None]
     return replace(
         _added(parts),
@@ -84,6 +87,7 @@ def combine(measurements: Sequence[Measurement], names: Sequence[str]) -> Measur
         sky=None,
         spectrograph_sums=None if lacks_spectrograph else _total(parts, "spectrograph_sums"),
         same_plate_pairs=all(part.same_plate_pairs for part in parts),
+        p1d_groups=P1DGroups.joined([groups_or_regions(part) for part in parts]) if has_groups else None,
         tracers=_added_tracers(tracers) if tracers else None,
         zero_sum=added_zero_sums(
             [part.zero_sum for part in parts],
@@ -173,6 +177,7 @@ def _of_realisations(measurement: Measurement, chosen: list[int]) -> Measurement
         _copied(measurement, chosen),
         trace=copies * measurement.trace,
         sky=None if sky is None else replace(sky, copies=copies * sky.copies),
+        p1d_groups=None if measurement.p1d_groups is None else measurement.p1d_groups.copied(copies),
         tracers=None if tracers is None else _copied(tracers, chosen),
         zero_sum=None if measurement.zero_sum is None else measurement.zero_sum.of_realisations(chosen),
     )

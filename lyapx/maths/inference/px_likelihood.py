@@ -4,11 +4,14 @@ The gradient g has the covariance L X Lᵗ (`uncertainty.covariance`). L is the 
 matrix, and X couples the rows, one band at a time. Both are made of small blocks: neither is dense.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from lyapx.errors import LyapxError
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.inference.factors import Product
 from lyapx.maths.inference.likelihood import Likelihood
 from lyapx.maths.measurement import Measurement
@@ -28,9 +31,11 @@ def px_likelihood(measurement: Measurement, covariance: str, model: FluxPower) -
     check_size(int(np.count_nonzero(np.einsum("taa->ta", measurement.fisher))), "Px")
     if _parts_have_own_covariance(measurement, covariance):
         return _product_of_parts(measurement, covariance, model)
-    errors = estimator_covariance(measurement, covariance, model)
+    errors, gradient = estimator_covariance(measurement, covariance, model).without_mixing(
+        measurement.gradient
+    )
     return block_likelihood(
-        measurement.gradient,
+        gradient,
         roots=errors.roots,
         inverse_roots=errors.inverse_roots,
         relative=errors.relative,
@@ -123,7 +128,9 @@ def _product_of_parts(total: Measurement, covariance: str, model: FluxPower) -> 
     gradient = np.zeros(len(inputs))
     amplitudes = GaussianCovariance(total, model).amplitudes(total.gradient)
     for part in total.parts:
-        errors = estimator_covariance(part, covariance, model, amplitudes=amplitudes)
+        errors = estimator_covariance(
+            replace(part, p1d_groups=None), covariance, model, amplitudes=amplitudes
+        )
         mapping = (inverse_roots @ errors.roots)[live]  # M, (m, P)
         inverse = np.linalg.inv(errors.relative)  # X⁻¹, (P, T, T)
         whitened = np.einsum("tab,tb->ta", errors.inverse_roots, part.gradient_about(total.fiducial_p1d))
@@ -134,6 +141,13 @@ def _product_of_parts(total: Measurement, covariance: str, model: FluxPower) -> 
 
     design = cholesky(precision, overwrite_a=True)  # Rᵗ
     data = solve_triangular(design, gradient, trans="T")
+    if total.p1d_groups is not None:
+        # The parts are resampled together. Each alone would count for more if it lacked strong absorbers.
+        mixing = estimator_covariance(total, covariance, model, amplitudes=amplitudes).p1d_mixing
+        assert mixing is not None
+        p1d, best = bands_of_row[P1D_ROW], solve_triangular(design, data)
+        design[:, p1d] = design[:, p1d] @ np.linalg.inv(mixing[np.ix_(live[P1D_ROW], live[P1D_ROW])])
+        data = design @ best
     for root, bands in zip(_live_blocks(roots, live), bands_of_row, strict=True):
         design[:, bands] = design[:, bands] @ root.T
     likelihood = Likelihood(

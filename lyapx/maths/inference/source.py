@@ -18,6 +18,7 @@ from lyapx.maths.theory.base import Theory
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.tracer_measurement import IMAGINARY, REAL, TracerMeasurement
 from lyapx.maths.uncertainty.covariance import JointCovariance, joint_covariance
+from lyapx.maths.uncertainty.p1d_scatter import with_p1d_covariance
 from lyapx.maths.units import Array
 
 # What a likelihood can be made of: forest × forest, tracers × forest, or both.
@@ -36,6 +37,7 @@ class SpectrumSource:
         model: The theory that fits start from. Its cosmology gives the comoving labels.
         covariance: fisher, gaussian, jackknife or bootstrap.
         sideband: A measurement of metal power on the same bins, to subtract.
+        p1d_covariance: auto, resampled or gaussian. It has no effect on the fisher covariance.
     """
 
     measurement: Measurement
@@ -43,6 +45,7 @@ class SpectrumSource:
     covariance: str
     sideband: Measurement | None = None
     blinding: str = "none"
+    p1d_covariance: str = "auto"
 
     def __post_init__(self) -> None:
         if self.sideband is not None:
@@ -63,9 +66,15 @@ class SpectrumSource:
     def predictor(self) -> Predictor:
         return Predictor(self.measurement)
 
+    @property
+    def p1d_kind(self) -> str:
+        """Where the covariance of P1D comes from: "resampled" forests, or that which `covariance` names."""
+        return self.covariance if self._with_errors(self.measurement).p1d_groups is None else "resampled"
+
     def describe(self) -> str:
         """The choices, in a few words."""
-        words = f"{self.covariance} covariance, blinding {self.blinding}"
+        of_p1d = " (P1D resampled)" if self.p1d_kind == "resampled" else ""
+        words = f"{self.covariance} covariance{of_p1d}, blinding {self.blinding}"
         return words if self.sideband is None else f"{words}, side band subtracted"
 
     def sums(self, spectrum: str) -> Measurement | TracerMeasurement:
@@ -96,20 +105,26 @@ class SpectrumSource:
         rows = joint_rows(self.measurement, self._joint_covariance)
         if self.sideband is not None:
             no_power = _bands_of_no_power(self.sideband)
-            rows = less_sideband(rows, sideband_rows(self.sideband, self.covariance, self.fiducial, no_power))
+            metals = sideband_rows(self._with_errors(self.sideband), self.covariance, self.fiducial, no_power)
+            rows = less_sideband(rows, metals)
         return RowLikelihood(rows)
 
     def _forest_likelihood(self) -> Likelihood:
-        forest = px_likelihood(self.measurement, self.covariance, self.fiducial)
+        forest = px_likelihood(self._with_errors(self.measurement), self.covariance, self.fiducial)
         if self.sideband is None:
             return forest
-        metals = px_likelihood(self.sideband, self.covariance, self.fiducial)
+        metals = px_likelihood(self._with_errors(self.sideband), self.covariance, self.fiducial)
         return forest.less(metals.shifted(_bands_of_no_power(self.sideband)))
 
     @cached_property
     def _joint_covariance(self) -> JointCovariance:
         self.sums("tracers")
-        return joint_covariance(self.measurement, self.covariance, self.fiducial)
+        return joint_covariance(self._with_errors(self.measurement), self.covariance, self.fiducial)
+
+    def _with_errors(self, measurement: Measurement) -> Measurement:
+        return with_p1d_covariance(
+            measurement, "gaussian" if self.covariance == "fisher" else self.p1d_covariance
+        )
 
 
 def _bands_of_no_power(measurement: Measurement) -> Array:

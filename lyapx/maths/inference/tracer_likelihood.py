@@ -37,8 +37,9 @@ def joint_rows(measurement: Measurement, errors: JointCovariance) -> RowData:
     """The forests' rows, then the tracers' bins. The origin is (T·P + B·2P,)."""
     assert measurement.tracers is not None
     gradient = measurement.tracers.gradient
+    errors, forest_gradient = errors.without_mixing(measurement.gradient)
     return row_data(
-        gradients=[*measurement.gradient, *gradient],
+        gradients=[*forest_gradient, *gradient],
         roots=[*errors.roots, *errors.tracer_roots],
         inverse_roots=[*errors.inverse_roots, *errors.tracer_inverse_roots],
         relative=errors.relative,
@@ -48,10 +49,12 @@ def joint_rows(measurement: Measurement, errors: JointCovariance) -> RowData:
 
 def sideband_rows(sideband: Measurement, covariance: str, model: FluxPower, no_power: Array) -> RowData:
     """The rows of a side band, expanded about the bands (T, P) that it would have with no power."""
-    errors = estimator_covariance(sideband, covariance, model)
     shift = np.einsum("tab,tb->ta", sideband.fisher, no_power - sideband.fiducial)
+    errors, gradient = estimator_covariance(sideband, covariance, model).without_mixing(
+        sideband.gradient - shift
+    )
     return row_data(
-        gradients=list(sideband.gradient - shift),
+        gradients=list(gradient),
         roots=list(errors.roots),
         inverse_roots=list(errors.inverse_roots),
         relative=errors.relative,

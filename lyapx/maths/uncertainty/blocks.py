@@ -42,9 +42,9 @@ def restricted(blocks: Array, kept: Array) -> Array:
 
 
 def matrix_power(blocks: Array, power: float, *, floor: float = 1e-6) -> Array:
-    """(P, T, T) each symmetric block to a real power, after raising its eigenvalues to `floor`."""
+    """(..., T, T) each symmetric block to a real power, after raising its eigenvalues to `floor`."""
     values, vectors = np.linalg.eigh(blocks)
-    return (vectors * np.maximum(values, floor)[:, None, :] ** power) @ vectors.mT
+    return (vectors * np.maximum(values, floor)[..., None, :] ** power) @ vectors.mT
 
 
 def positive_definite(blocks: Array, *, floor: float = 1e-6) -> Array:

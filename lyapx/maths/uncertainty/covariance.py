@@ -4,11 +4,13 @@ The paper stops at the Fisher matrix, its Eqs. (4) and (23), which is the covari
 forests are independent. Its section VIII B notes that they are not.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from lyapx.errors import LyapxError
+from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
@@ -20,7 +22,8 @@ from lyapx.maths.uncertainty.blocks import (
     positive_definite,
     restricted,
 )
-from lyapx.maths.uncertainty.gaussian import GaussianCovariance, sum_of_parts
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance, own_p1d_variance, sum_of_parts
+from lyapx.maths.uncertainty.p1d_scatter import p1d_mixing
 from lyapx.maths.uncertainty.resampling import (
     can_resample,
     jackknife_deviations,
@@ -53,12 +56,28 @@ class Covariance:
         inverse_roots: (T, P, P) a generalised L⁻¹, which whitens the gradient of independent forests.
         relative: X, (P, T, T), the covariance relative to the Fisher matrix. It is positive definite, and
             the identity in rows that lack the band.
+        p1d_mixing: M of Eq. (C17), (P, P), if P1D is resampled. Its L M then stands for L in Eq. (C1).
     """
 
     kind: str
     roots: Array
     inverse_roots: Array
     relative: Array
+    p1d_mixing: Array | None
+
+    def without_mixing(self, gradient: Array) -> tuple[Self, Array]:
+        """A covariance with no M, and a gradient (T, P), that together have the same likelihood.
+
+        M⁻¹ L⁻¹ g has the covariance X and the mean M⁻¹ Lᵗ p. So L M⁻¹ takes the place of L.
+        """
+        if self.p1d_mixing is None:
+            return self, gradient
+        roots, inverse_roots, gradient = self.roots.copy(), self.inverse_roots.copy(), gradient.copy()
+        unmixing = np.linalg.inv(self.p1d_mixing)
+        roots[P1D_ROW] = self.roots[P1D_ROW] @ unmixing
+        inverse_roots[P1D_ROW] = self.p1d_mixing @ self.inverse_roots[P1D_ROW]
+        gradient[P1D_ROW] = roots[P1D_ROW] @ unmixing @ self.inverse_roots[P1D_ROW] @ gradient[P1D_ROW]
+        return replace(self, roots=roots, inverse_roots=inverse_roots, p1d_mixing=None), gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +102,7 @@ def estimator_covariance(
     """The covariance of P1D and of the forests' Px, of one of KINDS.
 
     `model` gives the shape of P3D. Its size is fitted to the data, unless `amplitudes` come from others.
+    If the measurement has `p1d_groups`, every kind but fisher takes the covariance of P1D from them.
     """
     _check_kind(measurement, kind)
     roots, inverse_roots = fisher_roots(measurement.fisher)
@@ -90,7 +110,7 @@ def estimator_covariance(
     if kind == "fisher":
         relative = np.tile(np.eye(n_rows), (n_bands, 1, 1))
     elif kind == "gaussian":
-        relative = _gaussian(measurement, model, amplitudes, by_region=False)[0]
+        relative = gaussian = _gaussian(measurement, model, amplitudes, by_region=False)[0]
     else:
         gaussian, expected = _gaussian(measurement, model, amplitudes, by_region=True)
         shares = region_shares(measurement.region_information)
@@ -102,7 +122,18 @@ def estimator_covariance(
             bootstrap=kind == "bootstrap",
             shape=measurement.bands.shape,
         )
-    return Covariance(kind=kind, roots=roots, inverse_roots=inverse_roots, relative=relative)
+    mixing = None
+    if kind != "fisher" and measurement.p1d_groups is not None:
+        mixing = p1d_mixing(
+            measurement,
+            inverse_roots[P1D_ROW],
+            own=own_p1d_variance(measurement),
+            gaussian=gaussian[:, P1D_ROW, P1D_ROW],
+            relative=relative[:, P1D_ROW, P1D_ROW],
+        )
+    return Covariance(
+        kind=kind, roots=roots, inverse_roots=inverse_roots, relative=relative, p1d_mixing=mixing
+    )
 
 
 def jackknife_error(measurement: Measurement, model: FluxPower) -> Array:
@@ -165,6 +196,7 @@ def joint_covariance(
         kind=kind,
         roots=forests.roots,
         inverse_roots=forests.inverse_roots,
+        p1d_mixing=forests.p1d_mixing,
         tracer_roots=roots,
         tracer_inverse_roots=inverse_roots,
         relative=restricted(relative * np.outer(scale, scale), information > 0),

@@ -15,7 +15,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.uncertainty.blocks import diagonals, outer, positive_definite, restricted
-from lyapx.maths.uncertainty.measured_sky import MeasuredSky, variance_at_depth
+from lyapx.maths.uncertainty.measured_sky import MIN_VARIANCE_RATIO, MeasuredSky, variance_at_depth
 from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
 from lyapx.maths.uncertainty.uniform_sky import UniformSky
@@ -106,6 +106,19 @@ class GaussianCovariance:
     def shuffled(self, gradient: Array, n_pairs: Array) -> tuple[Array, Array]:
         """The mean Px (P,) in km/s of every θ bin, and X, once permuted positions give `n_pairs` (T,)."""
         return self.sky.shuffled(self.modes(gradient, self.amplitudes(gradient)), n_pairs)
+
+
+def own_p1d_variance(measurement: Measurement) -> Array:
+    """(P,) the first term of X_00 in Eq. (C7), which is all of it for forests with no neighbours."""
+    if measurement.parts:
+        information = [diagonals(part.fisher)[[P1D_ROW]] for part in measurement.parts]
+        variances = [own_p1d_variance(part)[:, None, None] for part in measurement.parts]
+        return sum_of_parts(information, variances).ravel()
+    excess_filter = _excess_filter(measurement, *band_coordinates(measurement.bands))
+    excess = np.clip(excess_filter @ measurement.gradient[P1D_ROW], MIN_EXCESS, None)
+    if measurement.sky is not None:
+        excess *= np.repeat(measurement.sky.depth_squared, len(measurement.bands.k_par))
+    return np.maximum(1 + excess, MIN_VARIANCE_RATIO) ** 2
 
 
 def sum_of_parts(information: Sequence[Array], relative: Sequence[Array]) -> Array:

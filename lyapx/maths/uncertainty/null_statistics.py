@@ -89,7 +89,8 @@ def split_test(
     """
     amplitudes = GaussianCovariance(whole, model).amplitudes(whole.gradient)
     gaussians = [GaussianCovariance(half, model) for half in halves]
-    first, second = (estimator_covariance(h, kind, model, amplitudes=amplitudes).relative for h in halves)
+    errors = [estimator_covariance(half, kind, model, amplitudes=amplitudes) for half in halves]
+    first, second = (each.relative for each in errors)
     shared = np.zeros_like(first)
     if interleaved and kind != "fisher":
         shared = gaussians[0].shared_with(gaussians[1], amplitudes)
@@ -101,8 +102,9 @@ def split_test(
         residual = half.gradient - np.einsum("tab,tb->ta", half.fisher, power)
         sets.append(_Whitened.of(half.fisher, _last_bands(half), residual=residual, power=power))
     rows = range(len(whole.gradient))
+    mixing = block_diag(*(np.eye(len(first)) if e.p1d_mixing is None else e.p1d_mixing for e in errors))
     return [
-        *_results(sets, relative, rows=[P1D_ROW], name="P1D"),
+        *_results(sets, relative, rows=[P1D_ROW], name="P1D", mixing=mixing),
         *_results(sets, relative, rows=rows[PAIR_ROWS], name="Px", amplitude_name="amplitude"),
     ]
 
@@ -199,12 +201,18 @@ def _last_bands(measurement: Measurement | TracerMeasurement) -> Array:
 
 
 def _results(
-    sets: Sequence[_Whitened], relative: Array, *, rows: Sequence[int], name: str, amplitude_name: str = ""
+    sets: Sequence[_Whitened],
+    relative: Array,
+    *,
+    rows: Sequence[int],
+    name: str,
+    amplitude_name: str = "",
+    mixing: Array | None = None,
 ) -> list[NullResult]:
     """χ² of some rows, and of the signal's amplitude in them: for one set, or for the difference of two.
 
     `relative` is X of all rows of the first set, then all of the second. For tracers, a set has all its real
-    parts, then all its imaginary ones.
+    parts, then all its imaginary ones. For P1D, `mixing` holds each set's M of Eq. (C17).
     """
     if len(sets) == 1:
         contrasts = {row: sets[0].tested[row] for row in rows}
@@ -218,7 +226,8 @@ def _results(
     if not contrasts:
         return []
 
-    factor = cholesky(_covariance(contrasts, relative).T, lower=True, overwrite_a=True)
+    mixed = contrasts if mixing is None else {row: mixing @ columns for row, columns in contrasts.items()}
+    factor = cholesky(_covariance(mixed, relative).T, lower=True, overwrite_a=True)
 
     def normalised(values: Array) -> Array:
         stacked = np.concatenate([values[row] @ columns for row, columns in contrasts.items()])

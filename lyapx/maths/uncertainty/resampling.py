@@ -14,13 +14,12 @@ import numpy as np
 
 from lyapx.maths.bands import P1D_ROW
 from lyapx.maths.linalg import reciprocal
+from lyapx.maths.p1d_groups import MAX_SHARE
 from lyapx.maths.uncertainty.blocks import matrix_power, positive_definite, restricted
 from lyapx.maths.units import Array
 
 MAX_DEFAULT_REGIONS = 200
 BOOTSTRAP_SAMPLES = 1000
-# A region that holds more of a band than this leaves nothing to compare it with.
-MAX_SHARE = 0.99
 # No direction may get less than this fraction of its expected variance.
 MIN_VARIANCE = 0.1
 

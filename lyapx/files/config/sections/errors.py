@@ -23,3 +23,10 @@ class Errors:
         "that are too small. jackknife and bootstrap correct the gaussian one by the regions' scatter.",
         "convert",
     )
+    p1d_covariance: str = option(
+        "auto",
+        parse.choice("auto", "resampled", "gaussian"),
+        "resampled takes the covariance of P1D from the scatter between forests, which couples distant k∥ "
+        "bands as real data do. gaussian leaves it to errors.covariance. auto resamples 50 or more quasars.",
+        "convert",
+    )

@@ -8,8 +8,10 @@ from lyapx.compiling import compiled
 from lyapx.maths.bands import hats
 from lyapx.maths.estimator.grids import VelocityGrids
 from lyapx.maths.estimator.signal import band_correlations
+from lyapx.maths.estimator.weighting.fiducial import checked_power
 from lyapx.maths.linalg import reciprocal
-from lyapx.maths.units import Array
+from lyapx.maths.theory.p1d import P1D
+from lyapx.maths.units import Array, redshift_of_velocity
 
 SEGMENT_LENGTH = 900.0  # km/s
 SEGMENTS_UNDER_A_HAT = 16
@@ -30,6 +32,7 @@ class Segments:
     """
 
     def __init__(self, grids: VelocityGrids) -> None:
+        self._grids = grids
         grid, bands = grids.grid, grids.bands
         length = min(SEGMENT_LENGTH, np.diff(bands.velocity).min() / SEGMENTS_UNDER_A_HAT)
         self.width = max(1, round(length / grid.step))
@@ -49,6 +52,12 @@ class Segments:
         """The first segment, and how many, under forests on `size` cells from `start`."""
         first = start // self.width
         return first, (start + size - 1) // self.width + 1 - first
+
+    def power(self, p1d: P1D) -> Array:
+        """(count, N_k) a P1D in km/s, at the centre of each segment and at the k∥ nodes."""
+        grid, bands = self._grids.grid, self._grids.bands
+        centres = grid.origin + grid.step * self.width * (np.arange(self.count) + 0.5)
+        return checked_power(p1d, redshift_of_velocity(centres.clip(*bands.velocity[[0, -1]])), bands.k_par)
 
     def local_weights(self, weight: Array, start: int) -> Array:
         """(segments, N_k) w(m, k) = Σ_ab W[a, b] ξ_k(a − b) / ξ_k(0), for midpoints (a + b)/2 in segment m.
