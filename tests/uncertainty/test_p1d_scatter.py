@@ -102,7 +102,8 @@ def test_the_noise_of_the_estimate_is_allowed_for_in_chi2(n_groups):
     chi2 = []
     for _ in range(100):
         draws = rng.normal(size=(n_groups, 60)) @ np.linalg.cholesky(truth).T
-        estimate = tamed_covariance(np.cov(draws.T), shares=np.full(draws.shape, 1 / n_groups), shape=shape)
+        deviations = (draws - draws.mean(axis=0)) / np.sqrt(n_groups - 1)
+        estimate = tamed_covariance(deviations, shares=np.full(draws.shape, 1 / n_groups), shape=shape)
         chi2.append(np.trace(np.linalg.solve(estimate, truth)) / 60)
     assert np.mean(chi2) == pytest.approx(1, abs=0.025)
 

@@ -90,7 +90,8 @@ def p1d_mixing(
         is_live=(np.diag(fisher) > 0).reshape(measurement.bands.shape),
     )
     ratio = tamed_covariance(
-        shapes.T @ (deviations.T @ deviations + weak) @ shapes,
+        deviations @ shapes,
+        unsampled=shapes.T @ weak @ shapes,
         shares=groups.information * reciprocal(groups.information.sum(axis=0)) @ shapes**2,
         shape=measurement.bands.shape,
     )
@@ -123,15 +124,19 @@ def smooth_shapes(*, signal: Array, total: Array, is_live: Array) -> Array:
     return shapes
 
 
-def tamed_covariance(sample: Array, *, shares: Array, shape: tuple[int, int]) -> Array:
+def tamed_covariance(
+    deviations: Array, *, shares: Array, shape: tuple[int, int], unsampled: Array | float = 0.0
+) -> Array:
     """(P, P) Eq. (C16): a covariance of the shapes whose inverse gives χ² its right mean.
 
     Args:
-        sample: (P, P) their sample covariance, which is 1 on average for a Gaussian field.
+        deviations: (n, P) of each group. For a Gaussian field their summed products are 1 on average.
         shares: (n, P) each group's fraction of the information on each shape.
         shape: (N_z, N_k).
+        unsampled: (P, P) what the deviations lack of that 1.
     """
     n_z, n_k = shape
+    sample = deviations.T @ deviations + unsampled
     # The variance of each element of `sample`, off the diagonal, over the product of the two variances.
     noise = shares.T @ shares
     dof = reciprocal(np.diag(noise)) - 1
@@ -149,7 +154,10 @@ def tamed_covariance(sample: Array, *, shares: Array, shape: tuple[int, int]) ->
     noise = own_weight**2 * noise + pooled_weight * (2 * own_weight + pooled_weight) * pooled_noise
 
     order = np.tile(np.arange(n_k), n_z)
-    is_smooth = order < _coupled_count(covariance, noise, order, weights=dof)
+    # One extreme forest correlates all shapes by chance, and the fourth moments tell that from a true coupling.
+    squares = own**2 * deviations**2 * reciprocal(np.diag(covariance))
+    with_tails = np.maximum(noise, squares.T @ squares)
+    is_smooth = order < _coupled_count(covariance, with_tails, order, weights=dof)
     is_kept = np.outer(is_smooth, is_smooth) | np.eye(len(order), dtype=bool)
     # For m shapes and n equal groups this is Hartlap's factor, n / (n − m − 1).
     allowance = np.maximum(1 - _excess_chi2(noise, is_kept), 0.5) ** -0.5
