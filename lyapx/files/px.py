@@ -110,12 +110,8 @@ def store(group: h5py.Group, measurement: Measurement) -> None:
         groups = group.create_group("p1d_groups")
         groups.attrs["close_pairs"] = measurement.p1d_groups.close_pairs
         for name, units in _GROUPS.items():
-            put(
-                groups,
-                name,
-                getattr(measurement.p1d_groups, name).reshape(-1, *measurement.bands.shape),
-                units,
-            )
+            values = getattr(measurement.p1d_groups, name)
+            put(groups, name, values.reshape(-1, *measurement.bands.shape), units)
     if measurement.tracers is not None:
         store_tracers(group.create_group("tracers"), measurement.tracers)
     for number, part in enumerate(measurement.parts):

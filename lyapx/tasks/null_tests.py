@@ -63,14 +63,14 @@ def run(
     with locked(directory, world), journal.kept("null", directory, world):
         index, path = read_index(directory), directory / "null.h5"
         world.on_root(lambda: _check(path, index.catalogue))
-        results = {}
+        results, alike = {}, _with_zero_sum_of_run(config, world)
         for test in dict.fromkeys(tests):
             if test == "shuffle":
-                results[test] = _shuffle(config, world, index.catalogue, seed)
+                results[test] = _shuffle(alike, world, index.catalogue, seed)
             elif test == "shuffle_tracers":
-                results[test] = _shuffle_tracers(config, world, seed)
+                results[test] = _shuffle_tracers(alike, world, seed)
             else:
-                results[test] = _split(config, world, index.catalogue, test)
+                results[test] = _split(alike, world, index.catalogue, test)
 
         def write() -> None:
             seconds = time.monotonic() - start
@@ -108,6 +108,12 @@ def _check(path: Path, catalogue: Array) -> None:
         read_header(path, "null")  # Refuses to replace any other kind of file.
     if (count := len(np.unique(catalogue["quasar"]))) < FEWEST_QUASARS:
         raise LyapxError(f"null tests need {FEWEST_QUASARS} or more quasars, and the run has {count}")
+
+
+def _with_zero_sum_of_run(config: Config, world: World) -> Config:
+    """Half of the forests no longer sum to zero, but they have lost the same function of wavelength."""
+    choice = world.on_root(lambda: "no" if _finished_run(config)[0].zero_sum is None else "yes")
+    return replace(config, systematics=replace(config.systematics, zero_sum=choice))
 
 
 def _split(config: Config, world: World, catalogue: Array, test: str) -> list[NullResult]:

@@ -56,7 +56,7 @@ def forests(model):
 def measure_patch():
     bands = Bands(np.array([2.22, 2.38]), np.array([0, 7e-4, 1.4e-3, 2.2e-3, 3.2e-3, 4.5e-3, 6e-3]))
     edges = np.array([0, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.016, 0.025])
-    return lambda forests: measure(forests, bands, edges, regions=12)
+    return lambda forests, **options: measure(forests, bands, edges, regions=12, **options)
 
 
 @pytest.fixture(scope="package")

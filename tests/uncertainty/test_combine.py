@@ -30,6 +30,8 @@ def parts(forests, patch, measure_patch):
 @pytest.mark.parametrize("kind", ["gaussian", "jackknife"])
 def test_the_likelihood_of_a_sum_is_the_product_of_those_of_its_parts(parts, model, kind, monkeypatch):
     monkeypatch.setattr(GaussianCovariance, "amplitudes", lambda *_: np.eye(4)[0])
+    # The groups of P1D are pooled instead.
+    parts = [replace(part, p1d_groups=None) for part in parts]
     total = combine(parts, "ab")
     step = np.zeros_like(total.fiducial)
     step[0] = parts[1].window.project(parts[0].fiducial_p1d - parts[1].fiducial_p1d)

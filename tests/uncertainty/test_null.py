@@ -69,6 +69,22 @@ def test_shuffled_forests_have_no_cross_power(forests, patch, measure_patch, mod
     assert "P1D" not in found
 
 
+@pytest.mark.slow
+def test_a_zero_sum_does_not_fail_the_shuffle(forests, measure_patch, model):
+    """Less the stack of so few forests, every θ bin of the shuffle is far below the mean of the true Px."""
+    few = forests[:40]
+    stack = np.mean([forest.delta[:DRAWS] for forest in few], axis=0)
+    few = [replace(forest, delta=forest.delta[:DRAWS] - stack) for forest in few]
+
+    def amplitude_chi2(zero_sum):
+        both = [measure_patch(each, zero_sum=zero_sum) for each in (few, permuted(few))]
+        draws = ([realisation(each, i) for each in both] for i in range(DRAWS))
+        return mean_reduced_chi2(shuffle_test(*draw, "gaussian", model) for draw in draws)["amplitude"]
+
+    assert amplitude_chi2("yes") < 1.6
+    assert amplitude_chi2("no") > 3
+
+
 def test_shuffling_reveals_a_pattern_that_all_forests_share(forests, measure_patch, model):
     pattern = 0.1 * np.random.default_rng(0).normal(size=len(forests[0].wavelength))
     dirty = [replace(forest, delta=forest.delta[0] + pattern) for forest in forests]

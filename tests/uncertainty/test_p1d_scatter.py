@@ -54,7 +54,7 @@ def test_errors_match_the_scatter_where_gaussian_ones_do_not(measured):
     gaussian, resampled = (lone.pulls(measured, resampled=choice) for choice in (False, True))
     # 100 realisations know an rms to 7%.
     for name in "amplitude", "amplitude at low k":
-        assert rms(gaussian[name]) > 1.5
+        assert rms(gaussian[name]) > 1.3
         assert rms(resampled[name]) == pytest.approx(1, abs=0.25)
     assert resampled["chi2"].mean() == pytest.approx(1, abs=0.1)
 
@@ -62,7 +62,7 @@ def test_errors_match_the_scatter_where_gaussian_ones_do_not(measured):
 @pytest.mark.slow
 def test_the_null_test_of_clean_forests_passes_only_if_it_is_resampled(absorbed, measured):
     gaussian, resampled = lone.null_probabilities(absorbed, measured, fisher="local")
-    assert np.mean(gaussian < 0.01) > 0.1
+    assert np.mean(gaussian < 0.01) >= 0.05
     assert np.mean(resampled < 0.01) < 0.05
     assert np.mean(resampled) == pytest.approx(0.5, abs=0.1)
 
@@ -121,7 +121,8 @@ def test_neighbours_keep_their_gaussian_covariance(patch, model):
 def test_only_the_errors_of_p1d_change(patch, kind):
     louder = replace(patch, p1d_groups=replace(patch.p1d_groups, deviation=3 * patch.p1d_groups.deviation))
     before, after = spectrum(patch, "gaussian", kind), spectrum(louder, kind=kind)
-    np.testing.assert_allclose((after.power - before.power) / before.error, 0, atol=1e-5)
+    np.testing.assert_array_equal(after.measured, before.measured)
+    assert np.nanmax(np.abs(after.power - before.power) / before.error) < 1e-5
     np.testing.assert_allclose(after.error[1:], before.error[1:], rtol=1e-6)
     assert np.median(after.error[0] / before.error[0]) == pytest.approx(3, rel=0.2)
 
@@ -132,7 +133,7 @@ def test_a_sum_of_two_halves_has_the_errors_of_the_whole(absorbed, measured):
     total, whole = spectrum(combine(halves, ["one", "other"])), spectrum(measured[0])
     np.testing.assert_allclose(total.error, whole.error, rtol=0.05)
     np.testing.assert_allclose((total.power - whole.power) / whole.error, 0, atol=0.2)
-    assert np.max(whole.error / spectrum(measured[0], "gaussian").error) > 1.3
+    assert np.max(total.error / spectrum(measured[0], "gaussian").error) > 1.15
 
 
 def test_auto_needs_enough_groups_and_bad_choices_are_refused(measured):

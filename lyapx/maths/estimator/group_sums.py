@@ -86,9 +86,10 @@ class GroupEstimator:
         signal, (n_z, n_k) = self._estimator.basis.signal, self._estimator.binning.bands.shape
         compact, mean = self._fetch(forests, fetch)
         np.subtract.at(sums.gradient, groups, mean[:, None] / 2)
-        for forest, group in zip(forests, groups, strict=True):
-            cells, (data,) = compact.data(0, np.array([forest]), groups=np.zeros(1, int))
-            data = data[:, : self._estimator.n_by_region]
+        for start, group, whole in zip(
+            self._storage.start[forests], groups, compact.each_data(0), strict=True
+        ):
+            cells, data = slice(start, start + len(whole)), whole[:, : self._estimator.n_by_region]
             (products,) = signal.products(range(n_z), n_k, cells, cells, data, data[None])
             sums.gradient[group] += products.transpose(2, 0, 1) / 2
 

@@ -55,9 +55,9 @@ class GaussianCovariance:
         self._typical_weight = np.clip(2 * p1d_information * reciprocal(measurement.trace), 0, None)
 
         z, k = band_coordinates(measurement.bands)
-        in_rings, in_bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
+        in_rings, as_bands = _model_power(measurement.window, tuple(measurement.theta_edges), model)
         self._ring_templates = _templates(in_rings, z, k)
-        self._band_templates = _templates(in_bands, z, k)
+        self._band_templates = _templates(_ring_weights(measurement) @ as_bands, z, k)
         self._excess_filter = _excess_filter(measurement, z, k)
 
     def __call__(self, gradient: Array, *, amplitudes: Array | None = None, n_regions: int = 1) -> Array:
@@ -73,11 +73,16 @@ class GaussianCovariance:
         templates = self._band_templates
         expected_gradient = np.einsum("tab,itb->ita", self._measurement.fisher[PAIR_ROWS], templates)
         fisher = np.einsum("ita,jta->ij", expected_gradient, templates) + np.diag(PX_PRIOR_WIDTH**-2)
-        from_data = np.einsum("ita,ta->i", templates, gradient[PAIR_ROWS])
+        from_data = np.einsum(
+            "ita,ta->i", templates, (gradient - zero_sum_gradient(self._measurement))[PAIR_ROWS]
+        )
         return np.linalg.solve(fisher, from_data + PX_PRIOR_MEAN / PX_PRIOR_WIDTH**2)
 
     def bands(self, amplitudes: Array) -> Array:
-        """(T, P) the Px bands in km/s that the amplitudes describe, and zero in the row of P1D."""
+        """(T, P) the Px bands in km/s that the amplitudes describe, and zero in the row of P1D.
+
+        With a zero sum they lack their mean over all pairs.
+        """
         bands = np.zeros(self._has_data.shape)
         bands[PAIR_ROWS] = np.tensordot(amplitudes, self._band_templates, axes=1)
         return bands
@@ -105,7 +110,18 @@ class GaussianCovariance:
 
     def shuffled(self, gradient: Array, n_pairs: Array) -> tuple[Array, Array]:
         """The mean Px (P,) in km/s of every θ bin, and X, once permuted positions give `n_pairs` (T,)."""
-        return self.sky.shuffled(self.modes(gradient, self.amplitudes(gradient)), n_pairs)
+        amplitudes = self.amplitudes(gradient)
+        if self._measurement.zero_sum is not None:
+            # The mean of all pairs is then measured, and it is all that the bins share.
+            amplitudes = np.zeros_like(amplitudes)
+        return self.sky.shuffled(self.modes(gradient, amplitudes), n_pairs)
+
+
+def zero_sum_gradient(measurement: Measurement) -> Array:
+    """(T, P) the part of the gradient that comes from forcing δ to sum to zero."""
+    return (
+        np.zeros_like(measurement.gradient) if measurement.zero_sum is None else measurement.zero_sum.gradient
+    )
 
 
 def own_p1d_variance(measurement: Measurement) -> Array:
@@ -146,9 +162,20 @@ def mean_over_modes(window: Window, power: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _model_power(window: Window, theta_edges: tuple[float, ...], model: FluxPower) -> tuple[Array, Array]:
-    """Px in km/s for β and β + 1: its mean over each band's modes (2, rings, P), and the bands (2, B, P)."""
+    """Px in km/s for β and β + 1: its mean over each band's modes, and the bands. Each is (2, rings, P)."""
     px = _px_in_rings(tuple(window.z), tuple(window.k), theta_edges, model)
-    return mean_over_modes(window, px), Rings(np.array(theta_edges)).bin_mean.T @ window.project(px)
+    return mean_over_modes(window, px), window.project(px)
+
+
+def _ring_weights(measurement: Measurement) -> Array:
+    """(B, rings) takes Px in the rings to what each θ bin measures of it."""
+    rings, zero_sum = Rings(measurement.theta_edges), measurement.zero_sum
+    if zero_sum is None:
+        return rings.bin_mean.T
+    to_angles = np.array(
+        [np.interp(zero_sum.angles, rings.theta, ring, right=0) for ring in np.eye(len(rings.theta))]
+    )
+    return rings.bin_mean.T - zero_sum.shares[PAIR_ROWS] @ to_angles.T
 
 
 @lru_cache(maxsize=2)

@@ -18,7 +18,7 @@ from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.tracer_measurement import N_PARTS, TracerMeasurement
 from lyapx.maths.uncertainty.blocks import fisher_roots, positive_definite
 from lyapx.maths.uncertainty.covariance import estimator_covariance, joint_covariance
-from lyapx.maths.uncertainty.gaussian import GaussianCovariance
+from lyapx.maths.uncertainty.gaussian import GaussianCovariance, zero_sum_gradient
 from lyapx.maths.uncertainty.tracer_gaussian import TracerCovariance, fit_power
 from lyapx.maths.uncertainty.tracer_sky import MIN_TRACER_VARIANCE
 from lyapx.maths.units import Array
@@ -99,7 +99,7 @@ def split_test(
     sets = []
     for half, gaussian in zip(halves, gaussians, strict=True):
         power = gaussian.bands(amplitudes)
-        residual = half.gradient - np.einsum("tab,tb->ta", half.fisher, power)
+        residual = half.gradient - zero_sum_gradient(half) - np.einsum("tab,tb->ta", half.fisher, power)
         sets.append(_Whitened.of(half.fisher, _last_bands(half), residual=residual, power=power))
     rows = range(len(whole.gradient))
     mixing = block_diag(*(np.eye(len(first)) if e.p1d_mixing is None else e.p1d_mixing for e in errors))
@@ -113,6 +113,7 @@ def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: Fl
     """Whether Px vanishes when the forests of `whole` are given each other's positions.
 
     True neighbours then land in random bins. On a small patch they leave a mean, which is subtracted.
+    So is that of a zero sum, which `shuffled` must have if `whole` has.
     """
     gaussian, rows = GaussianCovariance(whole, model), range(len(whole.gradient))
     mean, relative = gaussian.shuffled(whole.gradient, shuffled.n_pairs)
@@ -121,7 +122,7 @@ def shuffle_test(whole: Measurement, shuffled: Measurement, kind: str, model: Fl
     whitened = _Whitened.of(
         shuffled.fisher,
         _last_bands(shuffled),
-        residual=shuffled.gradient - shuffled.fisher @ mean,
+        residual=shuffled.gradient - zero_sum_gradient(shuffled) - shuffled.fisher @ mean,
         power=gaussian.bands(gaussian.amplitudes(whole.gradient)),
     )
     return _results([whitened], relative, rows=rows[PAIR_ROWS], name="Px", amplitude_name="amplitude")

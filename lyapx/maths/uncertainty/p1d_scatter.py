@@ -154,7 +154,7 @@ def tamed_covariance(
     noise = own_weight**2 * noise + pooled_weight * (2 * own_weight + pooled_weight) * pooled_noise
 
     order = np.tile(np.arange(n_k), n_z)
-    # One extreme forest correlates all shapes by chance, and the fourth moments tell that from a true coupling.
+    # One extreme forest correlates all shapes by chance. The fourth moments tell that from a true coupling.
     squares = own**2 * deviations**2 * reciprocal(np.diag(covariance))
     with_tails = np.maximum(noise, squares.T @ squares)
     is_smooth = order < _coupled_count(covariance, with_tails, order, weights=dof)
