@@ -99,7 +99,10 @@ def chosen(measurement, resampled):
 
 
 def pulls(measurements, *, resampled):
-    """For each realisation: χ²/ν about the mean of all, and some fitted amplitudes over their errors."""
+    """For each realisation: χ²/ν about the mean of all, and some fitted amplitudes over their errors.
+
+    "shift" is the deviation of the overall amplitude itself.
+    """
     first = measurements[0]
     mean = first.inverse_fisher[0][0] @ np.mean([each.gradient[0] for each in measurements], axis=0)
     power = first.fiducial[0] + mean
@@ -112,7 +115,7 @@ def pulls(measurements, *, resampled):
     }
     # The mean holds a little of each realisation.
     gain = np.sqrt(len(measurements) / (len(measurements) - 1))
-    found = {name: [] for name in ("chi2", "probability", *templates)}
+    found = {name: [] for name in ("chi2", "probability", "shift", *templates)}
     for measurement in measurements:
         likelihood = px_likelihood(chosen(measurement, resampled), "gaussian", MODEL)
         residual = gain * (likelihood.data - likelihood.design @ mean[likelihood.bands])
@@ -121,7 +124,10 @@ def pulls(measurements, *, resampled):
         for name, columns in templates.items():
             design = likelihood.design @ np.transpose(columns)[likelihood.bands]
             covariance = np.linalg.inv(design.T @ design)
-            found[name].append((covariance @ design.T @ residual)[0] / np.sqrt(covariance[0, 0]))
+            shift = (covariance @ design.T @ residual)[0]
+            found[name].append(shift / np.sqrt(covariance[0, 0]))
+            if name == "amplitude":
+                found["shift"].append(shift)
     return {name: np.array(values) for name, values in found.items()}
 
 

@@ -40,9 +40,9 @@ class BandTable:
             "SPECTRA": " ".join(spectrum.spectra),
             "UNITS": units,
             "COVAR": source.covariance,
-            "COVARP1D": source.p1d_kind,
             "BLINDING": header.blinding,
             "SIDEBAND": "none" if source.sideband is None else "subtracted",
+            "COVARP1D": source.p1d_kind,
             "OMEGA_M": source.model.cosmology.omega_m,
             "CREATED": header.created,
         }

@@ -76,13 +76,14 @@ def test_a_zero_sum_does_not_fail_the_shuffle(forests, measure_patch, model):
     stack = np.mean([forest.delta[:DRAWS] for forest in few], axis=0)
     few = [replace(forest, delta=forest.delta[:DRAWS] - stack) for forest in few]
 
-    def amplitude_chi2(zero_sum):
-        both = [measure_patch(each, zero_sum=zero_sum) for each in (few, permuted(few))]
-        draws = ([realisation(each, i) for each in both] for i in range(DRAWS))
-        return mean_reduced_chi2(shuffle_test(*draw, "gaussian", model) for draw in draws)["amplitude"]
-
-    assert amplitude_chi2("yes") < 1.6
-    assert amplitude_chi2("no") > 3
+    both = [measure_patch(each, zero_sum="yes") for each in (few, permuted(few))]
+    draws = [[realisation(each, i) for each in both] for i in range(DRAWS)]
+    found = mean_reduced_chi2(shuffle_test(*draw, "gaussian", model) for draw in draws)
+    assert found["Px"] == pytest.approx(1, abs=0.15) and found["amplitude"] < 1.6
+    ignored = (
+        shuffle_test(whole, replace(other, zero_sum=None), "gaussian", model) for whole, other in draws
+    )
+    assert mean_reduced_chi2(ignored)["amplitude"] > 3
 
 
 def test_shuffling_reveals_a_pattern_that_all_forests_share(forests, measure_patch, model):

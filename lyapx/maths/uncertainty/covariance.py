@@ -4,7 +4,7 @@ The paper stops at the Fisher matrix, its Eqs. (4) and (23), which is the covari
 forests are independent. Its section VIII B notes that they are not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -63,7 +63,7 @@ class Covariance:
     roots: Array
     inverse_roots: Array
     relative: Array
-    p1d_mixing: Array | None
+    p1d_mixing: Array | None = field(default=None, kw_only=True)
 
     def without_mixing(self, gradient: Array) -> tuple[Self, Array]:
         """A covariance with no M, and a gradient (T, P), that together have the same likelihood.
