@@ -104,7 +104,12 @@ class Weighting:
             projected_response = white_response - white_templates @ templates_on_grid.T
             gain = solve_triangular(system.factor, projected_response, check_finite=False)
             excess = gain.T @ (gain * (true_noise - noise).astype(dtype)[:, None])
-            noise_bias = self.basis.traces(excess, slice(start, start + size))
+            cells = slice(start, start + size)
+            if self._segments is None:
+                noise_bias = self.basis.traces(excess, cells)
+            else:
+                # Local weights take the gradient from the whole S_α, which is also many times quicker here.
+                noise_bias = self.basis.signal.inner_products(noise_bias.shape[1], cells, cells, excess)
 
         weight, data = weight.astype(grids.dtype, copy=False), data.astype(grids.dtype)
         arrays = self._arrays(start, weight, data, keep_matrix=keep_matrix)
