@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gas_variants import no_model, on_the_same_quasars, whole
+from pair_counts import stacks
 from scipy.special import ndtri, owens_t
 from scipy.stats import skew
 
@@ -15,6 +17,7 @@ from lyapx.files.mock_deltas import MockFolder
 from lyapx.maths.mocks import BOSS, Gas, InventedSurvey, mock_forests
 from lyapx.maths.mocks.bounded_flux import BoundedFlux
 from lyapx.maths.mocks.mean_flux import mean_flux
+from lyapx.maths.mocks.survey import MockSurvey
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.runtime.world import World
 from lyapx.tasks import mock
@@ -118,12 +121,60 @@ def test_silicon_echoes_the_forest_at_its_offset():
 
 
 def test_on_large_scales_the_metals_are_the_models_with_the_forests_beta():
-    gas = Gas(lyapx.flux_model(nonlinear="none", c4_bias=-0.01, c4_beta=0.3, **SILICON), metals=True)
+    gas = Gas(lyapx.flux_model(nonlinear="none", c4_bias=-0.01, **SILICON), metals=True)
     k_perp, k_par = np.geomspace(10, 1000, 9)[:, None], np.linspace(0, 0.003, 40)
     nearest = gas.theory.updated(**gas.departures)
     np.testing.assert_allclose(gas(2.4, k_perp, k_par), nearest(2.4, k_perp, k_par), rtol=5e-3)
-    assert gas.departures == {"metal_beta": 1.4}
+    assert gas.departures == {"metal_beta": 1.4, "c4_beta": 0.5}
     assert not np.allclose(gas(2.4, k_perp, k_par), gas.theory(2.4, k_perp, k_par), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_quasars_keep_their_cross_correlation_and_gain_silicon_on_one_side():
+    """On the same quasars and random numbers, so that the sampling noise cancels."""
+    model = MODEL.updated(tracer_dispersion=100)
+    gases = [
+        Gas(model),
+        Gas(model, bounded=True),
+        Gas(model.updated(si3_bias=-0.035, metal_evolution=model.bias_evolution), bounded=True, metals=True),
+    ]
+    recipe = replace(CLEAN, forests=800, density=60, z_quasar=(2.3, 2.7), pixel=150, resolution=(100, 100))
+    tracers, variants = on_the_same_quasars(recipe, gases, tracers_per_forest=2, seed=1)
+    bins = {"theta_edges": np.array([0, 0.003]), "v_edges": np.array([-2870, -1670, -600, 600, 1670, 2870])}
+    count, _, _ = stacks(variants[0].forests, tracers, no_model, **bins).sum(axis=1)[:, 0]
+    gaussian, bounded, with_silicon = (
+        stacks(each.forests, tracers, no_model, **bins).sum(axis=1)[1, 0] / count for each in variants
+    )
+    assert gaussian[2] < -0.04 and bounded[2] == pytest.approx(gaussian[2], rel=0.05)
+    echo = (with_silicon - bounded) / bounded[2]
+    assert echo[0] == pytest.approx(0.035 / 0.14, rel=0.15) and abs(echo[4]) < 0.04
+
+
+@pytest.mark.slow
+def test_absorbers_cluster_with_the_forest_and_a_catalogue_misses_some():
+    recipe = replace(CLEAN, forests=1500, pixel=150, resolution=(100, 100))
+    gas = Gas(MODEL, absorbers=True, completeness=0.6)
+    forests, absorbers = whole(
+        MockSurvey(InventedSurvey(recipe, 1), gas, seed=1, realisations=1, continuum_error=0)
+    )
+    clean = {forest.id: forest.delta for forest in mock_forests(recipe, MODEL)}
+    z = forests[0].wavelength / 1215.67 - 1
+
+    listed = [(absorbers.of(forest.id), forest) for forest in forests]
+    n_listed = sum(np.sum((each.z > z[0]) & (each.z < z[-1])) for each, _ in listed)
+    expected = 0.6 * 0.19 * np.ptp(z) * np.mean(((1 + z) / 3.5) ** 1.9) * len(forests)
+    assert abs(n_listed - expected) < 4 * np.sqrt(expected)
+
+    known = np.array([each.transmission(forest.wavelength) * np.ones(len(z)) for each, forest in listed])
+    delta, before = deltas(forests), np.array([clean[forest.id] for forest in forests])
+    assert np.abs(1 + delta[known < 1e-4]).mean() < 0.01
+    # With the listed ones masked, δ has no mean, though some absorbers as wide as DLAs are left.
+    kept = known > 0.8
+    assert np.mean(((1 + delta) / np.maximum(known, 0.8) - 1 - before)[kept]) == pytest.approx(0, abs=0.0015)
+    is_dark = np.abs(1 + delta) < 0.02
+    assert np.sum(np.all([np.roll(is_dark & kept, shift, 1) for shift in range(4)], axis=0).any(axis=1)) > 15
+    # They lie where the forest absorbs too.
+    assert before[known < 1e-4].mean() < -0.08
 
 
 @pytest.mark.slow

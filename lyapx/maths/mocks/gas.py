@@ -79,12 +79,14 @@ class Gas:
     def departures(self) -> dict[str, float]:
         """The keys in which the theory nearest to the mock differs from `theory`."""
         model, values = self.theory.fiducial, {}
-        if self.silicon:
-            carbon_beta = self.theory.parameter("c4_beta").value
-            values |= {"metal_beta": model.beta, "c4_beta": carbon_beta}
+        metals = self.theory.term(Metals)
+        if self.silicon and metals.metal_beta != model.beta:
+            values["metal_beta"] = model.beta
+            if metals.c4_bias and metals.c4_beta is None:
+                values["c4_beta"] = metals.metal_beta
         if self.census is not None:
             values["hcd_bias"] = -hcds.BIAS * float(self.census.missed_absorption(model.z_pivot))
-        return {key: value for key, value in values.items() if value != self.theory.parameter(key).value}
+        return values
 
     def __call__(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
         """The P3D of Lyα and the metals in km/s rad², at k⊥ [1/rad] and k∥ [s/km]. It lacks the absorbers."""

@@ -27,6 +27,9 @@ REACH = 2500.0  # km/s. Absorbers are drawn this far beyond the pixels, which th
 _LOG_COLUMNS = (17.2, 18.0, 20.0, 21.0, 21.5, 22.0)
 _LOG_FREQUENCIES = (-17.71, -18.87, -20.76, -22.30, -23.43, -24.98)
 _PIVOT = 2.5
+# Absorbers overlap, and lie where the forest is dark already or where DLAs are masked. So they take only this
+# share of the flux that scattered ones would. benchmarks/validation/mock_gas.py measures what is left.
+_CROWDING = 0.68
 _FAINT = 16.0  # a log10 N_HI at which neither the core nor the wings of exp(−τ) are lost to rounding
 
 
@@ -66,8 +69,8 @@ class Census:
         return self._rate * ((1 + np.asarray(z)) / (1 + _PIVOT)) ** self._evolution
 
     def missed_absorption(self, z: Array | float) -> Array:
-        """The fraction of the flux that the absorbers outside the catalogue take, if none overlap."""
-        return self.rate(z) * self._mean_width
+        """The fraction of the flux that the absorbers outside the catalogue take."""
+        return _CROWDING * self.rate(z) * self._mean_width
 
     def log_columns(self, random: np.random.Generator, n: int) -> Array:
         """(n,) log10 N_HI."""

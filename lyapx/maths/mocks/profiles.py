@@ -171,7 +171,7 @@ def _sum_profiles(
     """(lines, 2, modes) Σ table[z node, chord] × phase, over each line's range of the quasars.
 
     `lines` and `quasars` are unit vectors. A quasar takes the chord below or above its own, as `_either_node`
-    does, and adds nothing beyond the last. Real and imaginary parts are kept apart, so that the loop vectorises.
+    does, and adds nothing beyond the last. Real and imaginary parts are kept apart, for speed.
     """
     total = np.zeros((len(lines), 2, table.shape[3]), np.float32)
     found, distance = np.empty(len(quasars), np.int64), np.empty(len(quasars))
