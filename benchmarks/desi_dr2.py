@@ -1,0 +1,235 @@
+"""A contaminated mock of the size of DESI DR2, taken to a joint BAO fit: each step's cost, and the result.
+
+Run it again after an interruption, and it goes on from there. With --area, the survey keeps its density and
+covers that fraction of DR2's sky.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import psutil
+from harness import disk_bytes
+
+import lyapx
+from lyapx.files.config import load_config
+from lyapx.files.tracer_catalogue import read_tracers
+
+sys.path.append(str(Path(__file__).with_name("validation")))
+from contaminated import paths_in, program
+from evidence import CHECKOUT, TABLES, size, write_table, write_whole
+
+CONFIG = CHECKOUT / "configs" / "desi_dr2.ini"
+SECONDS_BETWEEN_SAMPLES = 0.5
+# Bins coarse enough to try the script in seconds.
+TINY_KEYS = [
+    "mock.z_quasar=2.3 2.5",
+    "mock.patch_size=0.5",
+    "bins.z=1.96 2.5",
+    "bins.k_par=0 0.0005 0.001 0.002 0.004 0.006",
+    "bins.theta=0 0.002 0.004 0.008 0.016",
+    "bins.k_perp=0 200 600 2000",
+    "fit.parameters=bias alpha_par alpha_perp",
+]
+
+
+@dataclass
+class Cost:
+    """Of one step, over all its attempts. `memory` is the peak of all its processes together, in bytes."""
+
+    cpu: float = 0.0
+    wall: float = 0.0
+    memory: int = 0
+    disk: int = 0
+    attempts: int = 0
+    is_done: bool = False
+
+
+class Ledger:
+    """The costs so far, in a file that is kept up to date while a step runs."""
+
+    def __init__(self, work: Path, settings: str) -> None:
+        self.work, self.path, self.settings = work, work / "costs.json", settings
+        self.costs: dict[str, Cost] = {}
+        if self.path.exists():
+            stored = json.loads(self.path.read_text())
+            if stored["settings"] != settings:
+                raise SystemExit(
+                    f"{work} holds a run with other settings. Give this one a folder of its own."
+                )
+            self.costs = {step: Cost(**cost) for step, cost in stored["costs"].items()}
+
+    def save(self) -> None:
+        costs = {step: asdict(cost) for step, cost in self.costs.items()}
+        write_whole(self.path, json.dumps({"settings": self.settings, "costs": costs}, indent=1).encode())
+
+    def run(self, step: str, command: list[str]) -> None:
+        """Run a step to its end, unless it is done."""
+        cost = self.costs.setdefault(step, Cost())
+        if cost.is_done:
+            return
+        print(f"{time.strftime('%T')} {step}", flush=True)
+        cost.attempts += 1
+        log = self.work / f"{step}.log"
+        with log.open("a") as output:
+            process = psutil.Popen(command, stdout=output, stderr=subprocess.STDOUT)
+            try:
+                self._watch(process, cost)
+            finally:
+                _stop(process)
+        if process.returncode:
+            raise SystemExit(f"{step} failed:\n{log.read_text()[-2000:]}")
+        cost.disk = disk_bytes(self.work) - sum(other.disk for other in self.costs.values())
+        cost.is_done = True
+        self.save()
+
+    def _watch(self, process: psutil.Popen, cost: Cost) -> None:
+        """Sample the processes, so that an attempt counts even if it is killed with this script."""
+        cpu, wall, start, children_before = cost.cpu, cost.wall, time.monotonic(), sum(os.times()[2:4])
+        used: dict[int, float] = {}
+        while process.poll() is None:
+            memory = 0
+            for member in _family(process):
+                with suppress(psutil.Error):
+                    used[member.pid] = sum(member.cpu_times()[:2])
+                    memory += member.memory_info().rss
+            cost.cpu, cost.wall = cpu + sum(used.values()), wall + time.monotonic() - start
+            cost.memory = max(cost.memory, memory)
+            self.save()
+            time.sleep(SECONDS_BETWEEN_SAMPLES)
+        cost.cpu = max(cost.cpu, cpu + sum(os.times()[2:4]) - children_before)
+        self.save()
+
+
+def _family(process: psutil.Process) -> list[psutil.Process]:
+    with suppress(psutil.Error):
+        return [process, *process.children(recursive=True)]
+    return []
+
+
+def _stop(process: psutil.Popen) -> None:
+    """Leave no rank of an interrupted step running."""
+    if process.poll() is None:
+        members = _family(process)
+        for member in members:
+            with suppress(psutil.Error):
+                member.terminate()
+        psutil.wait_procs(members, timeout=20)
+
+
+def commands(keys: list[str], ranks: int) -> dict[str, list[str]]:
+    """By step."""
+    config = [str(CONFIG), *(f"--set={key}" for key in keys)]
+    launcher = [] if ranks == 1 else [mpiexec(), "-n", str(ranks)]
+    stages = {
+        stage: [*launcher, *program("run"), *config, "--stages", stage]
+        for stage in ("decompose", "project", "correlate")
+    }
+    return {
+        "mock": [*launcher, *program("mock"), *config],
+        **stages,
+        "convert": [*program("convert"), *config],
+        "fit": [*program("fit"), *config],
+        "plot": [*program("plot"), *config, "--only", "bao"],
+    }
+
+
+def mpiexec() -> str:
+    """That of this Python's environment, if it has one."""
+    found = shutil.which(
+        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    )
+    if found is None:
+        raise SystemExit("mpiexec is not on the PATH. Give --ranks 1.")
+    return found
+
+
+def write_costs(name: str, costs: dict[str, Cost], figures: dict[str, object]) -> None:
+    total = Cost(
+        cpu=sum(cost.cpu for cost in costs.values()),
+        wall=sum(cost.wall for cost in costs.values()),
+        memory=max(cost.memory for cost in costs.values()),
+        disk=sum(cost.disk for cost in costs.values()),
+    )
+    rows = [
+        [
+            step if cost.attempts < 2 else f"{step}, in {cost.attempts} attempts",
+            f"{cost.cpu / 60:.1f}",
+            f"{cost.wall / 60:.1f}",
+            f"{cost.memory / 1e9:.1f}",
+            f"{cost.disk / 1e9:.2f}",
+        ]
+        for step, cost in (costs | {"All": total}).items()
+    ]
+    totals = {
+        "cpu": f"{total.cpu / 60:.0f} CPU minutes",
+        "wall": f"{total.wall / 60:.0f} minutes",
+        "memory": f"{total.memory / 1e9:.1f} GB",
+        "disk": f"{total.disk / 1e9:.1f} GB",
+    }
+    header = ["Step", "CPU, minutes", "Wall time, minutes", "Peak memory, GB", "Disk, GB"]
+    write_table(name, header, rows, figures=figures | totals, cpu_seconds=total.cpu)
+
+
+def write_fit(name: str, fit: lyapx.Fit, truth: dict[str, float], cpu: float) -> None:
+    found = {key: (value, error) for key, value, error in zip(fit.names, fit.values, fit.errors, strict=True)}
+    rows = [
+        [
+            f"``{key}``",
+            f"{truth[key]:g}",
+            f"{value:.4g} ± {error:.2g}",
+            f"{(value - truth[key]) / error:+.1f}",
+        ]
+        for key in truth
+        if key in found
+        for value, error in [found[key]]
+    ]
+    figures = {key: "{:.4f} ± {:.4f}".format(*found[key]) for key in ("alpha_par", "alpha_perp")}
+    figures |= {"chi2": f"{fit.chi2 / fit.dof:.3f}", "dof": f"{fit.dof:,}"}
+    write_table(name, ["Parameter", "Truth", "Fit", "Pull"], rows, figures=figures, cpu_seconds=cpu)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path, help="a scratch folder")
+    parser.add_argument("--area", type=float, default=size(1.0, tiny=3e-4), help="from 0 to 1; default: 1")
+    parser.add_argument("--ranks", type=int, default=size(2, tiny=1), help="default: 2")
+    args = parser.parse_args()
+    if not 0 < args.area <= 1 or args.ranks < 1:
+        parser.error("--area must be above 0 and at most 1, and --ranks at least 1")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped. Run it again to go on."))
+
+    work = args.work.absolute()
+    forests = round(args.area * load_config(CONFIG).mock.forests)
+    keys = [*paths_in(work), f"mock.forests={forests}", *size([], tiny=TINY_KEYS)]
+    config = load_config(CONFIG, keys)
+    ledger = Ledger(work, settings=f"{CONFIG.read_text()}{keys}")
+    ledger.save()
+    for step, command in commands(keys, args.ranks).items():
+        ledger.run(step, command)
+
+    figures: dict[str, object] = {
+        "forests": f"{forests:,}",
+        "quasars": f"{len(read_tracers(config).tracers):,}",
+        "area": f"{forests / 60:,.0f} deg²",
+        "fraction": f"{100 * args.area:.3g}%",
+        "ranks": args.ranks,
+    }
+    write_costs("desi_dr2", ledger.costs, figures)
+    names = ("alpha_par", "alpha_perp", "bias", "beta", "tracer_bias", "tracer_dispersion", "tracer_offset")
+    truth = {name: getattr(config.model, name) for name in names}
+    fit = lyapx.open(config.output.directory / "fit.h5")
+    write_fit("desi_dr2_fit", fit, truth, cpu=sum(cost.cpu for cost in ledger.costs.values()))
+    shutil.copyfile(config.output.directory / "plots" / "bao.png", TABLES / "desi_dr2_bao.png")
+
+
+if __name__ == "__main__":
+    main()

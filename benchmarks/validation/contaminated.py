@@ -1,0 +1,245 @@
+"""Are b, β and the tracers' bias right on mocks with all contaminants, is χ²/ν 1, and do the null tests pass?
+
+Each mock of configs/contaminated.ini goes through the commands lyapx-mock, -run, -fit and -null. Then
+lyapx-combine adds them all, and the sum is fitted. Run it again with more --mocks to add to them.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+from evidence import CHECKOUT, kept, size, write_table
+from scipy.stats import kstest
+
+import lyapx
+from lyapx.files.config import load_config
+from lyapx.files.config.words import quote
+from lyapx.files.mock_deltas import MockFolder
+
+CONFIG = CHECKOUT / "configs" / "contaminated.ini"
+TINY_KEYS = [
+    "mock.forests=250",
+    "mock.z_quasar=2.3 2.5",
+    "mock.patch_size=0.5",
+    "bins.z=1.96 2.5",
+    "bins.k_par=0 0.0005 0.001 0.002 0.004 0.006",
+    "bins.theta=0 0.002 0.004 0.008 0.016",
+    "bins.k_perp=0 200 600 2000",
+]
+MAIN = ("bias", "beta", "tracer_bias")
+OTHERS = (
+    "hcd_bias",
+    "uv_bias",
+    "si3_bias",
+    "si2_1190_bias",
+    "si2_1193_bias",
+    "si2_1260_bias",
+    "c4_bias",
+    "tracer_dispersion",
+    "tracer_offset",
+    "proximity_strength",
+)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Values and errors by name, χ² and its degrees of freedom."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    chi2: float
+    dof: int
+
+    @classmethod
+    def read(cls, path: Path) -> "Fitted":
+        fit = lyapx.open(path)
+        return cls(
+            values=dict(zip(fit.names, fit.values, strict=True)),
+            errors=dict(zip(fit.names, fit.errors, strict=True)),
+            chi2=fit.chi2,
+            dof=fit.dof,
+        )
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One mock: its true values, its fit, and the test, statistic, χ², ν and p of its nulls."""
+
+    truth: dict[str, float]
+    fit: Fitted
+    nulls: list[tuple[str, str, float, int, float]]
+
+
+def program(name: str) -> list[str]:
+    return [sys.executable, str(CHECKOUT / "bin" / f"lyapx-{name}")]
+
+
+def paths_in(folder: Path) -> list[str]:
+    """The keys that put a mock and its run in a folder."""
+    names = {
+        "input.deltas": "deltas",
+        "tracers.catalogue": "quasars.fits",
+        "cuts.dla_catalogue": "dlas.fits",
+        "output.directory": "out",
+    }
+    return [f"{key}={quote(str(folder / name).replace('$', '$$'))}" for key, name in names.items()]
+
+
+def command(name: str, *arguments: object, log: Path) -> None:
+    log.parent.mkdir(parents=True, exist_ok=True)
+    with log.open("a") as output:
+        code = subprocess.call([*program(name), *map(str, arguments)], stdout=output, stderr=output)
+    if code:
+        raise SystemExit(f"lyapx-{name} failed:\n{log.read_text()[-2000:]}")
+
+
+def keys_of(folder: Path) -> list[str]:
+    return [*paths_in(folder), *size([], tiny=TINY_KEYS)]
+
+
+def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:
+    """Each command is run only once."""
+    keys = [*keys_of(folder), f"mock.seed={seed}"]
+    config, log = [CONFIG, *(f"--set={key}" for key in keys)], folder / "log.txt"
+    steps = {
+        "mock": [],
+        "run": ["--stages=decompose,project,correlate"],
+        "fit": [],
+        "null": [f"--seed={seed}"],
+    }
+    if not nulls:
+        del steps["null"]
+    for name, options in steps.items():
+        kept(folder / f"{name}.pickle", partial(command, name, *config, *options, log=log))
+    truth = MockFolder(load_config(CONFIG, keys).input.deltas[0]).truth()
+    values = {name: getattr(truth, name) for name in (*MAIN, *OTHERS, "metal_beta", "c4_beta")}
+    return Measured(
+        truth=values,
+        fit=Fitted.read(folder / "out" / "fit.h5"),
+        nulls=read_nulls(folder / "out" / "null.h5") if nulls else [],
+    )
+
+
+def read_nulls(path: Path) -> list[tuple[str, str, float, int, float]]:
+    with h5py.File(path) as file:
+        columns = [file[name].asstr()[()] for name in ("test", "statistic")]
+        columns += [file[name][()] for name in ("chi2", "dof", "probability")]
+    return list(zip(*columns, strict=True))
+
+
+def fit_sum(work: Path, folders: list[Path], variants: dict[str, list[str]]) -> dict[str, Fitted]:
+    """Fits to the sum of all the mocks' likelihoods, each with some keys."""
+    total, log = work / "sum", work / "sum.txt"
+    shutil.rmtree(total, ignore_errors=True)
+    command("combine", *(folder / "out" for folder in folders), "-o", total, log=log)
+    fits = {}
+    for label, keys in variants.items():
+        settings = [f"--set={key}" for key in [*keys_of(folders[0]), *keys]]
+        command("fit", CONFIG, *settings, "--input", total / "px.h5", log=log)
+        fits[label] = Fitted.read(total / "fit.h5")
+    return fits
+
+
+def mean_and_error(values: list[float], style: str = ".3f") -> str:
+    error = np.std(values, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return f"{np.mean(values):{style}} ± {error:{style}}"
+
+
+def write_parameters(mocks: list[Measured], sums: dict[str, Fitted]) -> None:
+    truth = mocks[0].truth
+
+    def cell(fit: Fitted, name: str) -> str:
+        if name not in fit.values:
+            return "fixed"
+        digits = max(1 - int(np.floor(np.log10(fit.errors[name]))), 0)
+        return f"{fit.values[name]:.{digits}f} ± {fit.errors[name]:.{digits}f}"
+
+    def rms_pull(name: str) -> str:
+        pulls = [(mock.fit.values[name] - truth[name]) / mock.fit.errors[name] for mock in mocks]
+        return f"{np.sqrt(np.mean(np.square(pulls))):.2f}"
+
+    rows = [
+        [f"``{name}``", f"{truth[name]:.4g}", *(cell(fit, name) for fit in sums.values()), rms_pull(name)]
+        for name in (*MAIN, *OTHERS)
+    ]
+    rows.append(["χ²/ν", "", *(f"{fit.chi2 / fit.dof:.3f}" for fit in sums.values())])
+    preset = next(iter(sums.values()))
+    figures = {
+        "mocks": len(mocks),
+        "chi2": mean_and_error([mock.fit.chi2 / mock.fit.dof for mock in mocks]),
+        "dof": mocks[0].fit.dof,
+        "pull": f"{max(abs(preset.values[name] - truth[name]) / preset.errors[name] for name in MAIN):.1f}σ",
+    }
+    write_table("contaminated", ["Parameter", "Truth", *sums, "Rms pull of one mock"], rows, figures=figures)
+
+
+def write_nulls(mocks: list[Measured]) -> None:
+    by_statistic = defaultdict(list)
+    for mock in mocks:
+        for _, statistic, *result in mock.nulls:
+            by_statistic[statistic].append(result)
+    by_statistic["All"] = [result for results in by_statistic.values() for result in results]
+    rows = []
+    for statistic, results in by_statistic.items():
+        chi2, dof, probability = np.transpose(results)
+        rows.append(
+            [
+                statistic,
+                len(results),
+                mean_and_error(list(chi2 / dof), ".2f"),
+                np.sum(probability < 0.05),
+                f"{probability.min():.1g}",
+                f"{kstest(probability, 'uniform').pvalue:.2g}",
+            ]
+        )
+    header = ["Statistic", "Tests", "χ²/ν", "With p < 0.05", "Lowest p", "Uniform, by Kolmogorov–Smirnov"]
+    write_table(
+        "contaminated_nulls",
+        header,
+        rows,
+        figures={
+            "mocks": sum(bool(mock.nulls) for mock in mocks),
+            "tests": rows[-1][1],
+            "uniform": rows[-1][-1],
+        },
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path, help="a scratch folder")
+    parser.add_argument(
+        "--mocks", type=int, default=size(4, tiny=1), help="how many, with the seeds 1, 2, ..."
+    )
+    parser.add_argument(
+        "--nulls", type=int, help="how many of them get null tests, which double the cost; default: all"
+    )
+    args = parser.parse_args()
+    n_nulls = args.mocks if args.nulls is None else args.nulls
+    if not 1 <= n_nulls <= args.mocks:
+        parser.error("--mocks must be at least 1, and --nulls from 1 to that")
+    work = args.work.absolute()
+    folders = {seed: work / f"seed{seed}" for seed in range(1, args.mocks + 1)}
+    mocks = [measure(folder, seed, nulls=seed <= n_nulls) for seed, folder in folders.items()]
+
+    truth = mocks[0].truth
+    known = [
+        "fit.parameters=bias beta hcd_bias si3_bias si2_1190_bias si2_1193_bias si2_1260_bias sky_amplitude",
+        "fit.tracer_parameters=tracer_bias tracer_dispersion tracer_offset",
+        *(f"model.{name}={truth[name]}" for name in ("metal_beta", "c4_beta")),
+    ]
+    variants = {"``preset = desi``": [], "Fewer parameters": known}
+    sums = kept(work / f"sum{args.mocks}.pickle", partial(fit_sum, work, list(folders.values()), variants))
+    write_parameters(mocks, sums)
+    write_nulls(mocks)
+
+
+if __name__ == "__main__":
+    main()
