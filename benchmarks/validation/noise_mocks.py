@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from evidence import size, write_table
 from forest_by_forest import cells_of, jackknife
-from lyapx.maths.mocks.gas import Gas
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, Bands
@@ -14,6 +13,7 @@ from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
 from lyapx.maths.inference.prediction import predict
+from lyapx.maths.mocks.gas import Gas
 from lyapx.maths.mocks.recipe import BOSS, DESI
 from lyapx.maths.mocks.survey import mock_forests
 from lyapx.maths.preparation.absorbers import damped_transmission
@@ -34,7 +34,7 @@ FIELD = {
     "z_quasar": (2.45, 2.6),
     "rest_frame": (1110.0, 1200.0),
 }
-SMOOTHINGS = size((0, 500, 1300, 3000, 10_000), tiny=(0, 1300))
+SMOOTHINGS = size((0, 1300, 3000, 10_000), tiny=(0, 1300))
 ETA = 1.1
 
 
@@ -60,7 +60,7 @@ class Amplitude:
 
     def percent_above(self, other):
         error = jackknife(self.without_each / other.without_each)
-        return f"{100 * (self.value / other.value - 1):+.1f} ± {100 * error:.1f}"
+        return f"{100 * (self.value / other.value - 1):+.2f} ± {100 * error:.2f}"
 
 
 def smoothing_table():
@@ -79,7 +79,7 @@ def smoothing_table():
     recipe = replace(BOSS, **FIELD)
     steady = amplitudes(mock_forests(recipe, GAS), 0)
     rows, figures = [], {}
-    for counts, smoothings in ((False, SMOOTHINGS), (True, size((0, 1300, 3000), tiny=(0,)))):
+    for counts, smoothings in ((False, SMOOTHINGS), (True, size((0, 3000), tiny=(0,)))):
         forests = mock_forests(replace(recipe, photon_noise=0.05, variance_from_counts=counts), GAS)
         figures["coupling_counts" if counts else "coupling"] = (
             f"{np.mean([*map(flux_coupling, forests)]):.2f}"

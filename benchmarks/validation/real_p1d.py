@@ -185,6 +185,7 @@ def lead_tables(study):
         "*Not applied:* the noise factor 1σ higher": changed(
             f"input.noise_calibration={factor + error}", DLAS
         ),
+        "smoothing over 10,000 km/s": study.eboss(final_forests, 10_000).minus(final),
         "the noise factor from high k∥": changed(HIGH_K, DLAS),
         "absorbers masked from log10 N_HI = 19.5": changed(DIFF, "cuts.find_dlas=19.5"),
         "the resolution's σ 5% larger": study.eboss(blurrier, SMOOTHING).minus(final),

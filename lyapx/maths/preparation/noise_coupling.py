@@ -10,8 +10,9 @@ import numpy as np
 from lyapx.maths.forest import Forest
 from lyapx.maths.units import Array
 
-# The σ in km/s with which such noise is smoothed in the weights, unless another is asked for.
-SMOOTHING = 1300.0
+# The σ in km/s with which such noise is smoothed in the weights, unless another is asked for. A smaller one
+# leaves more of the bias, and a larger one misses how the depth changes along a spectrum.
+SMOOTHING = 3000.0
 # Pixels this far apart, in km/s, differ by the forest's absorption, and hardly by the survey's depth.
 LAG = 400.0
 # The noise follows the flux if the forests' mean correlation is this many of its errors from zero.
