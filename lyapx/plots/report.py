@@ -83,7 +83,7 @@ def write_report(results: Results, folder: Path | None = None) -> list[Path]:
 
 
 def _page(records: Records, sections: Mapping[str, Html]) -> str:
-    title = f"lyapx: {records.folder.resolve().name}"
+    title = f"lyapx: {'/'.join(records.folder.resolve().parts[1:][-2:])}"
     head = element(
         "head",
         element("meta", charset="utf-8"),
@@ -116,6 +116,11 @@ def _summary(records: Records) -> Iterator[tuple[str, str]]:
         axes = axes_in_words(px.grid)
         yield from (("z", axes["z"]), ("k∥", axes["k_par"]), ("θ", axes["theta"]))
         yield "Errors", px.source.describe()
+        if isinstance(records.null_tests, Path):
+            results, _ = read_null(records.null_tests)
+            count = sum(result.probability < SUSPECT for _, result in results)
+            verdict = f"{count} of {len(results)} with a probability under {SUSPECT:g}"
+            yield "Null tests", element("b", verdict, class_="alert") if count else verdict
     else:
         yield "State", "The run has not reached px.h5."
         yield "Blinding", records.header.blinding
@@ -135,14 +140,16 @@ def _input(records: Records) -> Iterator[Html]:
         if logged and logged["notes"] and step.startswith(("project", "correlate")):
             if step not in ("project", "correlate"):
                 yield element("h3", step)
-            yield bullets(note.removeprefix("correlate: ") for note in logged["notes"])
+            notes = [note.removeprefix("correlate: ") for note in logged["notes"]]
+            # The table below lists those. A sum has none.
+            yield bullets(note.partition("\n  dropped")[0] if records.dropped else note for note in notes)
     if records.dropped:
         rows = [(f"{count:,}", reason) for reason, count in records.dropped.items()]
         yield html_table(rows, head=("forests dropped", "reason"))
     elif records.dropped is not None:
         yield element("p", "No forest was dropped.")
     if files := records.header.inputs:
-        yield _folded(f"The {len(files):,} files", bullets(files))
+        yield _folded(f"Input files ({len(files):,})", bullets(files))
 
 
 def _figures(outcomes: Outcomes, names: Iterable[str]) -> Iterator[Html]:

@@ -140,7 +140,8 @@ def test_null_tests_are_shown_until_the_measurement_changes(finished):
     with h5py.File(finished.out / "null.h5") as file:
         chi2, dof, probability = (file[name][0] for name in ("chi2", "dof", "probability"))
         row = f"|sky|{file['statistic'].asstr()[0]}|{chi2:.1f}|{dof}|{probability:.3g}"
-    assert row in Page(finished.out).text["null-tests"]
+        verdict = f"Null tests|{sum(file['probability'][:] < 0.01)} of {len(file['probability'])} with"
+    assert row in Page(finished.out).text["null-tests"] and verdict in Page(finished.out).text["top"]
     for module in (run, plot):
         command(module, finished, "bins.theta=0 0.004")
     text = Page(finished.out).text["null-tests"]
