@@ -31,9 +31,10 @@ def write_null(
 
 
 def read_null(path: Path) -> tuple[list[tuple[str, NullResult]], str]:
-    """Each result with the name of its test, and the covariance that was used."""
+    """Each result with the name of its test, and in words the covariances that were used."""
     with open_file(path, "null") as file:
         names = zip(file["test"].asstr(), file["statistic"].asstr(), strict=True)
         numbers = zip(*(file[name][:].tolist() for name in ("chi2", "dof", "value", "error")), strict=True)
         results = [(test, NullResult(name, *row)) for (test, name), row in zip(names, numbers, strict=True)]
-        return results, file.attrs["covariance"]
+        of_p1d = file.attrs.get("p1d_covariance")
+        return results, f"{file.attrs['covariance']} covariance" + (f" (of P1D: {of_p1d})" if of_p1d else "")

@@ -185,7 +185,7 @@ def _null_tests(records: Records) -> Iterator[Html]:
         rows.append((test, result.statistic, f"{result.chi2:.1f}", result.dof, probability, amplitude))
     yield html_table(rows, head=("test", "statistic", "χ²", "dof", "probability", "share of the signal"))
     yield _aside(
-        f"With the {covariance} covariance. A probability under {SUSPECT:g} is marked: by chance, "
+        f"With the {covariance}. A probability under {SUSPECT:g} is marked: by chance, "
         f"{SUSPECT * len(rows):.2g} of these {len(rows)} would be."
     )
 
