@@ -21,7 +21,7 @@ from lyapx.maths.mocks import BOSS, InventedSurvey
 from lyapx.maths.theory.p1d import pd2013
 from lyapx.maths.units import SPEED_OF_LIGHT, Array
 
-BANDS = size(Bands(PAPER_Z, PAPER_K_PAR), tiny=Bands(PAPER_Z[:3], PAPER_K_PAR[:8]))
+BANDS = size(Bands(PAPER_Z, PAPER_K_PAR), tiny=Bands(PAPER_Z[1:3], PAPER_K_PAR[:6]))
 FORESTS, SIGHT_LINES = size(24, tiny=3), 135_000
 EXCESS = 0.05  # of the true P1D over the fiducial
 PAPER = PRESETS["paper"]
@@ -56,16 +56,20 @@ def added_chi2(accuracy: Accuracy) -> list[float]:
     """For all bands, and with the last one and two k∥ nodes marginalised."""
     # The cuts on F come last, so analyses that differ only in them share a run.
     result = expected(replace(accuracy, f_z=np.inf, f_k=np.inf))
-    fisher = result.fisher[P1D_ROW] * fisher_mask(BANDS, accuracy.f_z, accuracy.f_k)
+    fisher = result.fisher[P1D_ROW]
+    cut = fisher * fisher_mask(BANDS, accuracy.f_z, accuracy.f_k)
+    bias = np.linalg.solve(cut, result.gradient[P1D_ROW]) - result.window.project(
+        EXCESS * result.fiducial_p1d
+    )
+    # The cut matrix need not be positive, so the errors are those of the whole one.
     covariance = np.linalg.inv(fisher)
-    bias = covariance @ result.gradient[P1D_ROW] - result.window.project(EXCESS * result.fiducial_p1d)
     copies = SIGHT_LINES / result.n_pairs[P1D_ROW]
     kept = [BANDS.first(len(BANDS.k_par) - dropped) for dropped in range(3)]
     return [copies * bias[b] @ np.linalg.solve(covariance[np.ix_(b, b)], bias[b]) for b in kept]
 
 
 def main() -> None:
-    found = {name: added_chi2(accuracy) for name, accuracy in ANALYSES.items()}
+    found = {name: added_chi2(ANALYSES[name]) for name in size(ANALYSES, tiny=list(ANALYSES)[:4])}
     write_table(
         "accuracy_p1d",
         ["Analysis", *(f"{BANDS.size - dropped * len(BANDS.z)} bands" for dropped in range(3))],

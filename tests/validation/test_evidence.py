@@ -136,6 +136,18 @@ def test_a_stopped_run_leaves_no_process_and_resumes_from_its_pieces(checkout):
     assert checkout.events() == ["start-a", "piece-a", "start-a", "end-a"]
 
 
+def test_a_step_that_outlives_a_killed_runner_is_not_started_twice(checkout):
+    (checkout.top / "hold").touch()
+    process = checkout.start("a")
+    checkout.wait_for(lambda: "piece-a" in checkout.events())
+    process.kill()
+    process.communicate(timeout=120)
+    assert "still using" in checkout.run("a", code=1)
+    (checkout.top / "hold").unlink()
+    checkout.wait_for(lambda: "end-a" in checkout.events())
+    checkout.run("a", "--stale")
+
+
 def test_a_failed_step_stops_no_other_and_tiny_tables_stay_out_of_the_manual(checkout):
     (checkout.top / "break-b").touch()
     output = checkout.run("a", "b", "--tiny", code=1)
