@@ -16,7 +16,7 @@ STAGES = ("decompose", "project", "correlate")
     ("name", "preset", "limits"),
     [
         ("boss_p1d", "default", (0.01, 0.012)),
-        ("boss_p1d", "exact", (0.01, 0.0003)),
+        pytest.param("boss_p1d", "exact", (0.01, 0.0003), marks=pytest.mark.slow),
         ("boss_tracers", "default", (0.02, 0.02)),
     ],
 )

@@ -13,6 +13,7 @@ from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
 from lyapx.maths.estimator.driver import measure
 from lyapx.maths.estimator.pairwise import subspace
+from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
 from lyapx.maths.estimator.storage import Storage
 from lyapx.runtime.world import World
 from lyapx.stages import pipeline
@@ -55,7 +56,7 @@ def test_the_stages_give_the_sums_of_the_estimator_in_memory(survey):
     np.testing.assert_allclose(result.region_information.sum(axis=0), np.einsum("taa->ta", result.fisher))
 
 
-@pytest.mark.parametrize(("ranks", "nside"), [(2, 32), (3, 128)])
+@pytest.mark.parametrize(("ranks", "nside"), [(2, 32), pytest.param(3, 128, marks=pytest.mark.slow)])
 def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path, ranks, nside):
     config, _, expected = survey
     settings = "--set", f"output.directory={tmp_path}", "--set", f"tiles.nside={nside}"
@@ -71,15 +72,21 @@ def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path, ranks, nside):
 
 def test_a_halo_that_comes_in_several_rounds_changes_nothing(survey, monkeypatch):
     config, _, expected = survey
-    fetch, sizes = Storage.fetch_matrices, []
+    fetch, sum_tile, sizes = Storage.fetch_matrices, PairwiseEstimator.sum_tile, []
 
     def watched(*arguments):
         fetched = fetch(*arguments)
         sizes.append(sum(part.weights.nbytes + part.data.nbytes for part in fetched[1:]))
         return fetched
 
+    def watched_tile(*arguments):
+        """Only a tile has a halo. The other passes over the forests have limits of their own."""
+        with monkeypatch.context() as patch:
+            patch.setattr(Storage, "fetch_matrices", watched)
+            return sum_tile(*arguments)
+
     monkeypatch.setattr("lyapx.maths.estimator.pairwise.estimator.HALO_BYTES", 1e5)
-    monkeypatch.setattr(Storage, "fetch_matrices", watched)
+    monkeypatch.setattr(PairwiseEstimator, "sum_tile", watched_tile)
     assert_same(correlate(config, World()), expected)
     assert max(sizes) < 1.5e5 and len(sizes) > 1.5 * len(read_index(config.output.directory).keys)
 
