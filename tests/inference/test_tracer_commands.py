@@ -86,7 +86,8 @@ def test_the_joint_chi2_is_the_dense_one_for_each_covariance(run, kind):
     forests = joint.source.measurement
     errors = joint_covariance(forests, kind, MODEL)
     inverse = block_diag(*forests.inverse_fisher[0], *forests.tracers.inverse_fisher[0])
-    weights = (inverse @ block_diag(*errors.roots, *errors.tracer_roots))[joint.measured]
+    p1d_root = errors.roots[0] if kind == "fisher" else errors.roots[0] @ errors.p1d_mixing
+    weights = (inverse @ block_diag(p1d_root, *errors.roots[1:], *errors.tracer_roots))[joint.measured]
     relative = np.einsum("ats,ab->tasb", errors.relative, np.eye(forests.bands.size)).reshape(inverse.shape)
     residual = np.r_[forests.power.ravel(), forests.tracers.power.ravel()] - joint.predicted(MODEL)
     residual = residual[joint.measured]

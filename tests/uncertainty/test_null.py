@@ -71,7 +71,7 @@ def test_shuffled_forests_have_no_cross_power(forests, patch, measure_patch, mod
 
 @pytest.mark.slow
 def test_a_zero_sum_does_not_fail_the_shuffle(forests, measure_patch, model):
-    """Less the stack of so few forests, every θ bin of the shuffle is far below the mean of the true Px."""
+    """Less the stack of so few forests, every θ bin of the shuffle is below the mean of the true Px."""
     few = forests[:40]
     stack = np.mean([forest.delta[:DRAWS] for forest in few], axis=0)
     few = [replace(forest, delta=forest.delta[:DRAWS] - stack) for forest in few]
@@ -83,7 +83,8 @@ def test_a_zero_sum_does_not_fail_the_shuffle(forests, measure_patch, model):
     ignored = (
         shuffle_test(whole, replace(other, zero_sum=None), "gaussian", model) for whole, other in draws
     )
-    assert mean_reduced_chi2(ignored)["amplitude"] > 3
+    # The mean is 1σ in the sum of the seven θ bins, in each band.
+    assert mean_reduced_chi2(ignored)["Px"] > found["Px"] + 0.5 / 7
 
 
 def test_shuffling_reveals_a_pattern_that_all_forests_share(forests, measure_patch, model):

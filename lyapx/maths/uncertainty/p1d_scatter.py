@@ -67,7 +67,7 @@ def groups_or_regions(measurement: Measurement) -> P1DGroups:
 def p1d_mixing(
     measurement: Measurement, inverse_root: Array, *, own: Array, gaussian: Array, relative: Array
 ) -> Array:
-    """(P, P) the symmetric M of Eq. (C17): M diag(`relative`) M is the covariance of P1D's L⁻¹ g.
+    """(P, P) the symmetric M of Eq. (C17): M diag(`relative`) M is the C of Eq. (C15), for P1D's L⁻¹ g.
 
     Args:
         inverse_root: (P, P) L⁻¹ of P1D.
