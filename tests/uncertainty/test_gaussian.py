@@ -110,6 +110,21 @@ def test_the_amplitude_has_the_quoted_error(patch, model):
     assert values.std() / np.sqrt(np.sum(weights * signal)) == pytest.approx(1, abs=0.15)
 
 
+def test_the_size_of_the_covariance_does_not_follow_the_largest_modes(patch, model):
+    """Its amplitudes are measured as well as the field allows, which Fisher weights do not achieve."""
+    wrong = model.updated(bias=-0.12, beta=1.0)
+    scatters = []
+    # Without sky statistics, the amplitudes have Fisher weights.
+    for measurement in patch, replace(patch, sky=None):
+        gaussian = GaussianCovariance(measurement, wrong)
+        bands = np.array([gaussian.bands(gaussian.amplitudes(each)) for each in patch.realisations])
+        truth = GaussianCovariance(measurement, model).bands(np.eye(4)[0])
+        ratio = np.sum(bands * truth, axis=(1, 2)) / np.sum(truth**2)
+        scatters.append(ratio.std())
+        assert ratio.mean() == pytest.approx(1, abs=0.1)
+    assert scatters[0] < 0.8 * scatters[1]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_positive_definite_and_roots_give_the_fisher_matrix(patch, model, kind):
     errors = estimator_covariance(realisation(patch, 1), kind, model)

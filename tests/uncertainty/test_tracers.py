@@ -15,6 +15,9 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px import read_px
 from lyapx.maths.bands import Bands
 from lyapx.maths.estimator.driver import measure
+from lyapx.maths.inference.joint import JointSpectrum
+from lyapx.maths.inference.source import SpectrumSource
+from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.mocks import BOSS
 from lyapx.maths.sphere import unit_vectors
 from lyapx.maths.uncertainty.covariance import KINDS, estimator_covariance, joint_covariance
@@ -69,6 +72,15 @@ def test_tracers_leave_the_forests_errors_alone_and_their_weights_have_no_scale(
     # Rows that lack a band have the identity at any scale.
     differs = ~np.isclose(1e8 * scaled, relative, atol=1e-3)[:, n_rows:, n_rows:]
     assert np.all(scaled[:, n_rows:, n_rows:][differs] == 1)
+
+
+def test_the_joint_likelihood_has_the_resampled_p1d_of_the_forests_own(whole):
+    source = SpectrumSource(whole.measurement, scatter.START, "gaussian")
+    joint, alone = JointSpectrum.of(source).forest, Spectrum.of(source)
+    np.testing.assert_allclose(joint.error, alone.error, rtol=1e-5)
+    assert np.nanmax(np.abs(joint.power - alone.power) / alone.error) < 1e-5
+    gaussian = Spectrum.of(replace(source, p1d_covariance="gaussian"))
+    assert np.nanmax(np.abs(joint.error[0] / gaussian.error[0] - 1)) > 0.02
 
 
 def test_shuffled_tracers_pass_and_the_true_ones_do_not(mock, whole):

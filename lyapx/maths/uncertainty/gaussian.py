@@ -5,7 +5,7 @@ measurement's own sums, Eq. (C8), and v and Px from a model that is first scaled
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
-from lyapx.maths.uncertainty.blocks import diagonals, outer, positive_definite, restricted
+from lyapx.maths.uncertainty.blocks import diagonals, fisher_roots, outer, positive_definite, restricted
 from lyapx.maths.uncertainty.measured_sky import MIN_VARIANCE_RATIO, MeasuredSky, variance_at_depth
 from lyapx.maths.uncertainty.radial_modes import RadialModes, Rings
 from lyapx.maths.uncertainty.sky_statistics import SkyStatistics
@@ -46,7 +46,7 @@ class GaussianCovariance:
     """
 
     def __init__(self, measurement: Measurement, model: FluxPower) -> None:
-        self._measurement = measurement
+        self._measurement, self._model = measurement, model
         self._has_data = diagonals(measurement.fisher) > 0
         self.sky, total_weight = _sky_and_total_weight(measurement)
         self._total_weight = np.clip(total_weight, 0, None)
@@ -69,14 +69,41 @@ class GaussianCovariance:
         return one_pair * positive_definite(relative / one_pair, floor=MIN_VARIANCE)
 
     def amplitudes(self, gradient: Array) -> Array:
-        """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best."""
-        templates = self._band_templates
-        expected_gradient = np.einsum("tab,itb->ita", self._measurement.fisher[PAIR_ROWS], templates)
-        fisher = np.einsum("ita,jta->ij", expected_gradient, templates) + np.diag(PX_PRIOR_WIDTH**-2)
-        from_data = np.einsum(
-            "ita,ta->i", templates, (gradient - zero_sum_gradient(self._measurement))[PAIR_ROWS]
-        )
-        return np.linalg.solve(fisher, from_data + PX_PRIOR_MEAN / PX_PRIOR_WIDTH**2)
+        """(4,) the coefficients of the model, its two tilts and its change with β that fit Px best.
+
+        A sum of surveys is fitted through its parts, with their own gradients.
+        """
+        parts = self._measurement.parts
+        if parts:
+            equations = [GaussianCovariance(p, self._model)._normal_equations(p.gradient) for p in parts]
+        else:
+            equations = [self._normal_equations(gradient)]
+        return _best_amplitudes(*(np.sum(terms, axis=0) for terms in zip(*equations, strict=True)))
+
+    def _normal_equations(self, gradient: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """The Fisher matrix (4, 4) of the amplitudes, and their gradient (4,) at zero."""
+        weights = self._template_weights if weights is None else weights
+        fisher = self._measurement.fisher[PAIR_ROWS]
+        responses = np.einsum("tab,itb->ita", fisher, self._band_templates)
+        signal = (gradient - zero_sum_gradient(self._measurement))[PAIR_ROWS]
+        return np.einsum("ita,jta->ij", weights, responses), np.einsum("ita,ta->i", weights, signal)
+
+    @cached_property
+    def _template_weights(self) -> Array:
+        """(4, B, P) L⁻ᵗ X⁻¹ Lᵗ times each template, for the X of a first fit with X = 1.
+
+        With X = 1, a dense field would seem to measure the amplitudes far better than it does. They would
+        follow its few largest modes, and so would the covariance that weights those same modes.
+        """
+        measurement = self._measurement
+        # Files of the first release keep the errors that they had.
+        if measurement.sky is None or not self._band_templates.size:
+            return self._band_templates
+        roots, inverse_roots = fisher_roots(measurement.fisher[PAIR_ROWS])
+        first = _best_amplitudes(*self._normal_equations(measurement.gradient, self._band_templates))
+        relative = self(measurement.gradient, amplitudes=first)[:, PAIR_ROWS, PAIR_ROWS]
+        whitened = np.einsum("tab,ita->bti", roots, self._band_templates)
+        return np.einsum("tab,ati->itb", inverse_roots, np.linalg.solve(relative, whitened))
 
     def bands(self, amplitudes: Array) -> Array:
         """(T, P) the Px bands in km/s that the amplitudes describe, and zero in the row of P1D.
@@ -115,6 +142,11 @@ class GaussianCovariance:
             # The mean of all pairs is then measured, and it is all that the bins share.
             amplitudes = np.zeros_like(amplitudes)
         return self.sky.shuffled(self.modes(gradient, amplitudes), n_pairs)
+
+
+def _best_amplitudes(fisher: Array, gradient: Array) -> Array:
+    prior = PX_PRIOR_WIDTH**-2
+    return np.linalg.solve(fisher + np.diag(prior), gradient + prior * PX_PRIOR_MEAN)
 
 
 def zero_sum_gradient(measurement: Measurement) -> Array:

@@ -19,7 +19,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.hankel import hankel_matrix, k_perp_grid
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.tracer_measurement import N_PARTS, REAL, TracerMeasurement
-from lyapx.maths.uncertainty.blocks import diagonals, fisher_roots
+from lyapx.maths.uncertainty.blocks import diagonals, fisher_roots, matrix_power, restricted
 from lyapx.maths.uncertainty.gaussian import (
     PX_PRIOR_MEAN,
     GaussianCovariance,
@@ -28,7 +28,7 @@ from lyapx.maths.uncertainty.gaussian import (
 )
 from lyapx.maths.uncertainty.measured_sky import MeasuredSky
 from lyapx.maths.uncertainty.radial_modes import Rings
-from lyapx.maths.uncertainty.tracer_sky import TracerBlocks, TracerModes, TracerSky
+from lyapx.maths.uncertainty.tracer_sky import MIN_TRACER_VARIANCE, TracerBlocks, TracerModes, TracerSky
 from lyapx.maths.uncertainty.tracer_statistics import CLOSE_ANGLES, CLOSE_VELOCITIES
 from lyapx.maths.units import Array
 
@@ -135,13 +135,13 @@ class TracerCovariance:
         px = px - self.tracers.mean_share @ px
         return np.hstack([px.real, px.imag])
 
-    def rough_weights(self) -> Array:
-        """(B, 2P) one over the rough error of each whitened band, and zero for the last one in k∥."""
-        tracers, statistics = self.tracers, self._statistics
-        profile = diagonals(statistics.profile_power).T.ravel()
-        variance = 1 + np.outer(statistics.bin_shares[: len(tracers.n_pairs)], profile)
-        is_inner = [np.tile(tracers.bands.first(n_k - 1), N_PARTS) for n_k in tracers.n_bands]
-        return np.where(is_inner, 1 / np.sqrt(tracers.weight_scale * variance), 0.0)
+    def whitening(self, power: FittedPower) -> Array:
+        """(P, 2B, 2B) X^−½ of the tracers' rows alone. It ignores each row's last band in k∥."""
+        tracers = self.tracers
+        is_inner = np.array([np.tile(tracers.bands.first(n_k - 1), N_PARTS) for n_k in tracers.n_bands])
+        kept = by_row(is_inner & (diagonals(tracers.fisher) > 0))
+        whitening = matrix_power(restricted(self(power).tracers, kept), -0.5, floor=MIN_TRACER_VARIANCE)
+        return np.where(kept.T[:, None, :], whitening, 0.0) / np.sqrt(tracers.weight_scale)
 
     def _modes(self, power: FittedPower) -> TracerModes:
         size = np.abs(self._tracer_factor(power))
@@ -196,15 +196,8 @@ class TracerCovariance:
 
 
 def fit_power(measurement: Measurement, model: FluxPower) -> FittedPower:
-    """The power that fits a survey, or the parts of a sum, with their Fisher matrices as weights."""
+    """The power that fits a survey, or the parts of a sum, weighted by the covariance of the model."""
     amplitudes = GaussianCovariance(measurement, model).amplitudes(measurement.gradient)
-    surveys = []
-    for part in measurement.parts or [measurement]:
-        gaussian = TracerCovariance(part, model)
-        roots, inverse_roots = tracer_roots(gaussian.tracers)
-        weights = gaussian.rough_weights()
-        data = weights * np.einsum("tab,tb->ta", inverse_roots, gaussian.tracers.gradient)
-        surveys.append((gaussian, data, weights[:, :, None] * roots.mT))
     bias, offset, dispersion = (
         model.parameter(name).value for name in ("tracer_bias", "tracer_offset", "tracer_dispersion")
     )
@@ -219,11 +212,18 @@ def fit_power(measurement: Measurement, model: FluxPower) -> FittedPower:
             dispersion=np.sqrt(max(dispersion**2 + DISPERSION_PRIOR_WIDTH**2 * steps[3], 0)),
         )
 
+    surveys = []
+    for part in measurement.parts or [measurement]:
+        gaussian = TracerCovariance(part, model)
+        roots, inverse_roots = tracer_roots(gaussian.tracers)
+        data = np.einsum("tab,tb->ta", inverse_roots, gaussian.tracers.gradient)
+        surveys.append((gaussian, data, roots.mT, gaussian.whitening(power_at(np.zeros(4)))))
+
     def residuals(steps: Array) -> Array:
         misfits = [steps]
-        for gaussian, data, response in surveys:
+        for gaussian, data, response, whitening in surveys:
             expected = response @ gaussian.bands(power_at(steps))[:, :, None]
-            misfits.append((data - expected[:, :, 0]).ravel())
+            misfits.append((whitening @ by_row(data - expected[:, :, 0]).T[:, :, None]).ravel())
         return np.concatenate(misfits)
 
     no_dispersion = -((dispersion / DISPERSION_PRIOR_WIDTH) ** 2)
