@@ -72,7 +72,8 @@ def _squares(cross, truth, signal, fit):
     pulls = (cross.power - truth.reshape(cross.grid.shape)) / cross.error
     theta = cross.labels["theta"]
     for name, (low, high) in ANGLES.items():
-        squares[f"Bands, {name}"] = np.nanmean(pulls[(theta >= low) & (theta <= high)] ** 2)
+        in_range = pulls[(theta >= low) & (theta <= high)]
+        squares[f"Bands, {name}"] = np.nanmean(in_range**2) if in_range.size else np.nan
 
     def amplitude(likelihood, template):
         response = likelihood.whitened(truth + template) - likelihood.whitened(truth)

@@ -4,13 +4,12 @@ Each realisation gets its own covariance, from its own data, starting from a mod
 """
 
 import argparse
-import pickle
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from evidence import kept, size, write_table
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from patchy_scatter import BiasFit
@@ -22,15 +21,11 @@ from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
-from lyapx.maths.mocks import BOSS, DESI, mock_forests
+from lyapx.maths.mocks import DESI, mock_forests
 from lyapx.maths.uncertainty.covariance import KINDS, jackknife_error
 
-# Each with its number of regions; None is the default.
-SURVEYS = {
-    "boss": (replace(BOSS, forests=1500, z_quasar=(2.15, 2.9)), None),
-    "desi": (replace(DESI, forests=1500, z_quasar=(2.15, 2.9)), None),
-    "dense": (replace(BOSS, forests=700, density=60, noise=0.1, z_quasar=(2.15, 2.9)), 24),
-}
+RECIPE = replace(DESI, forests=size(1500, tiny=80), z_quasar=(2.15, 2.9))
+REALISATIONS = size(100, tiny=2)
 BANDS = Bands(np.array([2.0, 2.3, 2.6]), np.array([0, 2, 4, 7, 10, 15, 22, 33, 50, 75]) * 1e-4)
 THETA = np.r_[0, PAPER_THETA[2::2]]
 K_PERP = [0, 60, 120, 240, 450, 800, 1500, 3000]
@@ -41,22 +36,24 @@ FIDUCIAL = TRUTH.updated(bias=-0.12, beta=1.0, bias_evolution=2.0)
 RANGES = {
     "px": (
         "theta",
-        {"P1D": (0, 0), "θ < 0.003": (1e-6, 0.003), "θ < 0.015": (0.003, 0.015), "wider": (0.015, 1)},
+        {
+            "P1D": (0, 0),
+            "Px, θ < 0.003": (1e-6, 0.003),
+            "Px, θ 0.003–0.015": (0.003, 0.015),
+            "Px, θ > 0.015": (0.015, 1),
+        },
     ),
-    "p3d": ("k_perp", {"k⊥ < 200": (0, 200), "k⊥ > 200": (200, np.inf)}),
+    "p3d": ("k_perp", {"P3D, k⊥ < 200": (0, 200), "P3D, k⊥ > 200": (200, np.inf)}),
 }
 K_RANGES = {"low k∥": (0, 8e-4), "mid k∥": (8e-4, 3e-3), "high k∥": (3e-3, 1)}
 
 
-def simulate(name, realisations, seed):
+def simulate():
     """One measurement per realisation."""
-    recipe, regions = SURVEYS[name]
-    forests = mock_forests(recipe, TRUTH, seed=seed, realisations=realisations, continuum_error=0.1)
+    forests = mock_forests(RECIPE, TRUTH, seed=1, realisations=REALISATIONS, continuum_error=0.1)
     # As for a real survey, which is larger than these.
     accuracy = replace(PRESETS["default"], fisher="local")
-    return driver.measure_realisations(
-        forests, BANDS, THETA, count=realisations, regions=regions, accuracy=accuracy
-    )
+    return driver.measure_realisations(forests, BANDS, THETA, count=REALISATIONS, accuracy=accuracy)
 
 
 def analyse(measurement, kind, bias_fit):
@@ -86,7 +83,7 @@ def by_range(kind, deviation, error, labels):
         return (labels[name] >= limits[0]) & (labels[name] <= limits[1])
 
     pools = {
-        f"{kind}, {name}, {k_name}": within(axis, limits) & within("k_par", k_limits)
+        f"{name}, {k_name}": within(axis, limits) & within("k_par", k_limits)
         for name, limits in ranges.items()
         for k_name, k_limits in K_RANGES.items()
     }
@@ -105,7 +102,7 @@ def column(measurements, kind, bias_fit):
     for name, chosen in zip(("b", "β"), np.eye(2, dtype=bool), strict=True):
         figures[name] = pooled(deviation, error, chosen)
     scatter = 100 * deviation[:, 0].std() / abs(TRUTH.bias)
-    figures["scatter of b, per cent"] = scatter, scatter / np.sqrt(2 * len(deviation))
+    figures["Scatter of b, per cent"] = scatter, scatter / np.sqrt(2 * len(deviation))
     for name, (chi2, dof) in stacked.items():
         figures[name] = np.mean(chi2 / dof), np.std(chi2 / dof) / np.sqrt(len(chi2))
     return figures
@@ -123,30 +120,26 @@ def stored_errors(measurements):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("survey", choices=SURVEYS)
-    parser.add_argument("--realisations", type=int, default=120)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--kinds", nargs="*", choices=KINDS, default=KINDS)
-    parser.add_argument("--keep", type=Path, help="a file that keeps the measurements for the next call")
-    args = parser.parse_args()
-    if args.keep and args.keep.exists():
-        measurements = pickle.loads(args.keep.read_bytes())
-    else:
-        measurements = simulate(args.survey, args.realisations, args.seed)
-        if args.keep:
-            args.keep.write_bytes(pickle.dumps(measurements))
-    first = measurements[0]
-    bias_fit = BiasFit(Predictor(first), TRUTH.updated)
-    print(
-        f"{len(measurements)} realisations, {first.n_pairs[0]} forests, {len(first.region_gradient)} regions"
-    )
-    columns = {kind: column(measurements, kind, bias_fit) for kind in args.kinds}
+    parser.add_argument("work", type=Path, metavar="WORK", help="a folder that keeps the finished pieces")
+    work = parser.parse_args().work
+    measurements = kept(work / "measurements.pkl", simulate)
+    bias_fit = BiasFit(Predictor(measurements[0]), TRUTH.updated)
+    columns = {
+        kind: kept(work / f"{kind}.pkl", lambda kind=kind: column(measurements, kind, bias_fit))
+        for kind in KINDS
+    }
     columns["error_jackknife"] = stored_errors(measurements)
-    print(f"{'':32}" + "".join(f"{name:>17}" for name in columns))
-    for name in next(iter(columns.values())):
-        cells = ("{:.3f} ± {:.3f}".format(*each[name]) for each in columns.values() if name in each)
-        print(f"{name:32}" + "".join(f"{cell:>17}" for cell in cells))
-    print(f"{time.process_time():.0f} CPU seconds")
+    rows = []
+    for name, (_, noise) in columns["gaussian"].items():
+        style = ".3f" if name.startswith("χ²") else ".2f"
+        cells = [format(each[name][0], style) if name in each else "" for each in columns.values()]
+        rows.append([name, *cells, format(noise, style)])
+    write_table(
+        "errors_kinds",
+        ["Quantity", *(f"``{name}``" for name in columns), "Noise"],
+        rows,
+        figures={kind: f"{columns[kind]['χ²/ν, Px'][0]:.2f}" for kind in ("fisher", "gaussian")},
+    )
 
 
 if __name__ == "__main__":

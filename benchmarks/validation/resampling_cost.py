@@ -1,10 +1,9 @@
-"""The CPU time of the errors, as a fraction of that of the measurement, on the paper's bins."""
+"""The CPU time of the errors, beside that of the measurement, on the paper's bins."""
 
-import argparse
 import time
 from dataclasses import replace
 
-import numpy as np
+from evidence import size, write_table
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_K_PAR, PAPER_THETA, PAPER_Z, Bands
@@ -19,17 +18,21 @@ def timed(action, *arguments):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--forests", type=int, default=300)
-    recipe, model = replace(BOSS, forests=parser.parse_args().forests), default_flux_power()
-    result, whole = timed(measure, mock_forests(recipe, model), Bands(PAPER_Z, PAPER_K_PAR), PAPER_THETA)
-    print(f"{result.n_pairs[0]} forests, {len(result.region_gradient)} regions: {whole:.1f} s to measure")
-    errors, seconds = timed(jackknife_error, result, model)
-    print(f"error_jackknife, {np.isfinite(errors).sum()} bands: {seconds:.2f} s, {seconds / whole:.1%}")
-    for kind in KINDS:
+    recipe, model = replace(BOSS, forests=size(300, tiny=70)), default_flux_power()
+    bands = Bands(PAPER_Z, size(PAPER_K_PAR, tiny=PAPER_K_PAR[:4]))
+    result, whole = timed(
+        measure, mock_forests(recipe, model), bands, size(PAPER_THETA, tiny=PAPER_THETA[::9])
+    )
+    times = {"The measurement": whole, "``error_jackknife``": timed(jackknife_error, result, model)[1]}
+    for kind in KINDS[1:]:
         # A new window, so that nothing is remembered from the last call.
-        _, seconds = timed(estimator_covariance, replace(result, window=replace(result.window)), kind, model)
-        print(f"{kind} covariance: {seconds:.2f} s, {seconds / whole:.1%}")
+        fresh = replace(result, window=replace(result.window))
+        _, times[f"The ``{kind}`` covariance, with P1D resampled"] = timed(
+            estimator_covariance, fresh, kind, model
+        )
+    write_table(
+        "errors_cost", ["Step", "CPU seconds"], [[name, f"{seconds:.1f}"] for name, seconds in times.items()]
+    )
 
 
 if __name__ == "__main__":

@@ -4,9 +4,8 @@ A dense calculation on a periodic patch, one radial mode at a time, in which a f
 It compares several weightings of the same data, by their true errors.
 """
 
-import argparse
-
 import numpy as np
+from evidence import size, write_table
 
 from lyapx.files.models import default_flux_power
 from lyapx.maths.bands import PAPER_THETA
@@ -25,7 +24,9 @@ REDSHIFT = 2.3
 PIXEL = 60.0  # km/s, 0.8 Å
 THETA = np.linspace(0, PAPER_THETA[-1], 1335)
 K_STEP = 4.5e-4  # s/km
-K_MAX = 3e-3
+K_MAX = size(3e-3, tiny=1e-3)
+DENSITY = size(30, tiny=5)  # forests per deg² that cover one redshift
+NOISE = 1.2  # the median, in δ per pixel
 
 
 def patch(density, noise, seed):
@@ -112,14 +113,10 @@ def errors(density, noise, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--density", type=float, default=30, help="forests per deg² that cover one redshift")
-    parser.add_argument("--noise", type=float, default=1.2, help="median noise in δ per 0.8 Å pixel")
-    parser.add_argument("--seed", type=int, default=0)
-    result = errors(**vars(parser.parse_args()))
-    print(f"{'Error over that with the full covariance':42}" + "".join(f"{name:>12}" for name in PARAMETERS))
-    for method, row in zip(METHODS, result / result[1], strict=True):
-        print(f"{method:42}" + "".join(f"{value:12.3f}" for value in row))
+    result = errors(DENSITY, NOISE, seed=0)
+    ratios = result / result[1]
+    rows = [[method, *(f"{value:.3f}" for value in row)] for method, row in zip(METHODS, ratios, strict=True)]
+    write_table("errors_third_order", ["Weighting", "b", "β", "α∥", "α⊥"], rows)
 
 
 if __name__ == "__main__":
