@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import chi2
 
 from lyapx.commands import mock, null, run
-from lyapx.maths.inference.combination import realisation
+from lyapx.maths.inference.combination import add_realisations, realisation
 from lyapx.maths.uncertainty.null_statistics import shuffle_test, split_test
 from lyapx.tasks.null_tests import lower_half
 
@@ -76,15 +76,11 @@ def test_a_zero_sum_does_not_fail_the_shuffle(forests, measure_patch, model):
     stack = np.mean([forest.delta[:DRAWS] for forest in few], axis=0)
     few = [replace(forest, delta=forest.delta[:DRAWS] - stack) for forest in few]
 
-    both = [measure_patch(each, zero_sum="yes") for each in (few, permuted(few))]
-    draws = [[realisation(each, i) for each in both] for i in range(DRAWS)]
-    found = mean_reduced_chi2(shuffle_test(*draw, "gaussian", model) for draw in draws)
-    assert found["Px"] == pytest.approx(1, abs=0.15) and found["amplitude"] < 1.6
-    ignored = (
-        shuffle_test(whole, replace(other, zero_sum=None), "gaussian", model) for whole, other in draws
-    )
-    # The mean is 1σ in the sum of the seven θ bins, in each band.
-    assert mean_reduced_chi2(ignored)["Px"] > found["Px"] + 0.5 / 7
+    # That is under 1σ in each realisation, so they are added.
+    whole, shuffled = (add_realisations(measure_patch(each, zero_sum="yes")) for each in (few, permuted(few)))
+    allowed, _ = shuffle_test(whole, shuffled, "gaussian", model)
+    ignored, _ = shuffle_test(whole, replace(shuffled, zero_sum=None), "gaussian", model)
+    assert allowed.probability > 1e-3 and ignored.probability < 1e-6
 
 
 def test_shuffling_reveals_a_pattern_that_all_forests_share(forests, measure_patch, model):
