@@ -83,7 +83,15 @@ STEPS = [
     # Real spectra
     #
     # Error bars
-    #
+    Step("errors", "validation/errors.py WORK", "errors_kinds", 3.5),
+    Step("errors_p1d", "validation/p1d_errors.py WORK", "errors_p1d", 3),
+    Step("errors_uneven", "validation/uneven_errors.py WORK uneven", "errors_uneven", 5),
+    Step("errors_quiet", "validation/uneven_errors.py WORK quiet", "errors_quiet", 2.5),
+    Step("third_order", "validation/third_order.py", "errors_third_order", 2),
+    Step("errors_cost", "validation/resampling_cost.py", "errors_cost", 1),
+    Step("real_null", f"validation/real_errors.py WORK {DATA} null", "real_errors_null", 1),
+    Step("real_chi2", f"validation/real_errors.py WORK {DATA} px", "real_errors_px real_errors_fitted", 1.5),
+    Step("real_galaxies", f"validation/real_errors.py WORK {DATA} galaxies", "real_errors_galaxies", 1),
     # Time, memory and disk
     Step("speed", "speed.py WORK surveys", "speed_surveys speed_tracers", 5.5, alone=True),
     Step("speed_settings", "speed.py WORK settings", "speed_settings", 4, alone=True, shares="speed"),

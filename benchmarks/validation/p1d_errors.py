@@ -16,11 +16,11 @@ import lone_forests as lone
 
 # The field, the number of forests, the number of realisations, and the Fisher matrix.
 CASES = {
-    "Gaussian, 150": (lone.gaussian, 150, 200, "pairwise"),
-    "Scattered amplitude, 150": (lone.scattered_amplitude, 150, 200, "local"),
-    "Absorbers, 50": (lone.absorbed, 50, 200, "pairwise"),
-    "Absorbers, 150": (lone.absorbed, 150, 200, "pairwise"),
-    "Absorbers, 2400": (lone.absorbed, 2400, 80, "local"),
+    "Gaussian, 150": (lone.gaussian, 150, 150, "pairwise"),
+    "Scattered amplitude, 150": (lone.scattered_amplitude, 150, 150, "local"),
+    "Absorbers, 50": (lone.absorbed, 50, 150, "pairwise"),
+    "Absorbers, 150": (lone.absorbed, 150, 150, "pairwise"),
+    "Absorbers, 2400": (lone.absorbed, 2400, 50, "local"),
 }
 AMPLITUDES = ("amplitude", "amplitude at one z", "amplitude at low k", "tilt")
 KINDS = {"``gaussian``": False, "``resampled``": True}

@@ -3,6 +3,8 @@
 import argparse
 import logging
 from dataclasses import replace
+from functools import cache
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -15,26 +17,29 @@ from lyapx.files.models import default_flux_power
 from lyapx.files.px import read_px
 from lyapx.files.spectra import read_index
 from lyapx.files.tracer_catalogue import read_tracers
-from lyapx.maths.estimator.driver import measure
+from lyapx.maths.bands import Bands
+from lyapx.maths.estimator import driver
+from lyapx.maths.estimator.accuracy import PRESETS
+from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import SpectrumSource
 from lyapx.maths.inference.spectrum import Spectrum
 from lyapx.maths.uncertainty.null_statistics import shuffled_tracers_test, split_test
 from lyapx.runtime.world import World
 from lyapx.stages import pipeline
-from lyapx.stages.correlate import correlate
+from lyapx.stages.correlate import configured_estimator, configured_tracer_estimator
+from lyapx.stages.halo import Halo
 from lyapx.stages.ingest import ingest
 from lyapx.tasks.null_tests import lower_half, with_shuffled_redshifts
 
-CONFIG = f"""
-[input]
-var_lss_mod = 1
-[bins]
-z = {size("2.0 2.4 2.8 3.2 3.6", tiny="2.2 2.3")}
-k_par = {size("0 0.001 0.002 0.0035 0.005 0.0075 0.01 0.014 0.018 0.024", tiny="0 0.001 0.002 0.004")}
-theta = 0 0.001 0.002 0.0035 0.005
-k_par_limit = none
-"""
+BANDS = Bands(
+    np.array(size([2.0, 2.4, 2.8, 3.2, 3.6], tiny=[2.2, 2.3])),
+    np.array(size([0, 1, 2, 3.5, 5, 7.5, 10, 14, 18, 24], tiny=[0, 1, 2, 4])) * 1e-3,
+)
+# The four θ bins of real_data.rst, a gap, and then three in which the forests' own Px is negligible.
+THETA = np.array([0, 0.001, 0.002, 0.0035, 0.005, 0.01, 0.014, 0.018, 0.022])
+CLOSE, WIDE = slice(1, 5), slice(6, 9)
 NOISES = {
     "1/IVAR": ["weights.noise_smoothing=0"],
     "1/IVAR, smoothed weights": [],
@@ -56,47 +61,56 @@ CLAMATO = [
 MODEL, WORLD = default_flux_power(), World()
 
 
-def run(deltas, work, settings):
-    """The config of a run up to correlate, and its measurement."""
-    config = parse_config(
-        CONFIG, [f'input.deltas="{deltas}"', f'output.directory="{work / "run"}"', *settings]
+def configured(deltas, work, settings):
+    keys = [f'input.deltas="{deltas}"', f'output.directory="{work / "run"}"', "input.var_lss_mod=1"]
+    bins = [f"bins.{name}={' '.join(map(str, getattr(BANDS, name)))}" for name in ("z", "k_par")]
+    return parse_config("", [*keys, *bins, *settings])
+
+
+def read(config):
+    """The survey of a config, and its forests."""
+    survey = ingest(config, WORLD)
+    forests = survey.load(range(len(survey.catalogue)))
+    survey.discard()
+    return survey, forests
+
+
+@cache
+def basis():
+    return decompose(BANDS, PRESETS["default"])
+
+
+def measure(survey, forests, theta, **options):
+    smoothing = survey.noise_smoothing
+    return driver.measure(
+        forests, BANDS, theta, basis=basis(), limit_k=False, noise_smoothing=smoothing, **options
     )
-    pipeline.run(config, WORLD, ("decompose", "project", "correlate"), force=False)
-    return config, read_px(config.output.directory / "px.h5")
 
 
 # The S/N null test.
 
 
-def split_results(config, whole, first_half):
+def null_results(config):
     """P1D's NullResult with the Gaussian covariance, and with the resampled one."""
-    halves = [correlate(config, WORLD, selected=half) for half in (first_half, ~first_half)]
-    gaussian = [replace(half, p1d_groups=None) for half in halves]
+    survey, forests = read(config)
+    is_noisy = lower_half(survey.catalogue, "snr")
+    halves = [
+        measure(survey, list(compress(forests, half)), THETA[:1], zero_sum="no")
+        for half in (is_noisy, ~is_noisy)
+    ]
+    whole, gaussian = combine(halves, ["noisy", "quiet"]), [replace(half, p1d_groups=None) for half in halves]
     return [split_test(whole, each, "gaussian", MODEL, interleaved=True)[0] for each in (gaussian, halves)]
 
 
-def null_results(deltas, work, settings, *, n_random=0):
-    """Those of the split by S/N, and then of some random splits."""
-    config, whole = run(deltas, work, ["bins.theta=0", *settings])
-    by_snr = lower_half(read_index(config.output.directory).catalogue, "snr")
-    splits = [by_snr, *(np.random.default_rng(seed).permutation(by_snr) for seed in range(n_random))]
-    return [split_results(config, whole, half) for half in splits]
-
-
 def null_table(data, work):
-    rows, n_random = [], size(12, tiny=2)
+    rows = []
     for number, (name, settings) in enumerate(NOISES.items()):
-        count = n_random if number == len(NOISES) - 1 else 0
-        by_snr, *at_random = kept(
-            work / f"null{number}.pkl",
-            lambda settings=settings, count=count: null_results(
-                data / "eboss_p1d", work, settings, n_random=count
-            ),
+        config = configured(data / "eboss_p1d", work, settings)
+        results = kept(work / f"null{number}.pkl", lambda config=config: null_results(config))
+        rows.append(
+            [name, *(f"{each.chi2:.0f} / {each.dof}, p = {each.probability:.1g}" for each in results)]
         )
-        rows.append([name, *(f"{r.chi2:.0f} / {r.dof}, p = {r.probability:.2g}" for r in by_snr)])
-    reduced = np.array([[result.chi2 / result.dof for result in each] for each in at_random])
-    rows.append([f"The same, {n_random} random splits: χ²/ν", *map(mean_and_error, reduced.T)])
-    write_table("real_errors_null", ["Noise", "``gaussian``", "``resampled``"], rows)
+    write_table("real_errors_null", ["Noise and weights", "``gaussian``", "``resampled``"], rows)
 
 
 # Px of the small samples.
@@ -117,106 +131,105 @@ def with_shifts(forest, count, rng):
     return replace(forest, delta=delta)
 
 
-def fisher_chi2(measurement, gradients):
-    """χ²/ν of the pair rows of gradients (..., T, P), and ν."""
-    inverse, pairs = measurement.inverse_fisher[0][1:], gradients[..., 1:, :]
-    dof = round(np.einsum("tab,tba", inverse, measurement.fisher[1:]))
-    return np.einsum("...ta,tab,...tb->...", pairs, inverse, pairs) / dof, dof
-
-
-def px_figures(deltas, work, settings):
-    config, whole = run(deltas, work, settings)
-    directory, rng = config.output.directory, np.random.default_rng(0)
-    catalogue = read_index(directory).catalogue
-    positions = np.c_[catalogue["ra"], catalogue["dec"]]
-    shuffles = [
-        correlate(config, WORLD, positions=rng.permutation(positions)) for _ in range(size(8, tiny=2))
-    ]
-
-    survey = ingest(config, WORLD)
-    forests = [
-        with_shifts(each, size(200, tiny=2), rng) for each in survey.load(range(len(survey.catalogue)))
-    ]
-    survey.discard()
-    options = {"limit_k": False, "max_chi2": np.inf, "noise_smoothing": survey.noise_smoothing}
-    shifted = measure(
-        forests, whole.bands, whole.theta_edges, basis=read_basis(directory / "basis.h5"), **options
+def shifted_measurement(config):
+    """Its first realisation is the data."""
+    (survey, forests), rng = read(config), np.random.default_rng(0)
+    return measure(
+        survey, [with_shifts(each, size(100, tiny=2), rng) for each in forests], THETA, max_chi2=np.inf
     )
 
-    def less_prediction(measurement):
-        expected = Predictor(measurement)(MODEL) - measurement.fiducial
-        return fisher_chi2(whole, whole.gradient - np.einsum("tab,tb->ta", whole.fisher, expected))[0]
 
-    # The bands that a fit takes. The shifted forests get the covariance of the real ones.
-    fitted = Spectrum.of(SpectrumSource(whole, MODEL, "gaussian")).without_p1d().without_zero_modes()
-    # The residual of these bands is the power that each shift measures.
-    bands = (
-        np.einsum("tab,rtb->rta", whole.inverse_fisher[0], whole.gradient - shifted.realisations[1:])
-        + whole.fiducial
-    )
-    return {
-        "zero": fisher_chi2(whole, whole.gradient),
-        "signal": less_prediction(replace(whole, zero_sum=None)),
-        "both": less_prediction(whole),
-        "shifted": fisher_chi2(shifted, shifted.realisations[1:])[0],
-        "shuffled": [fisher_chi2(each, each.gradient)[0] for each in shuffles],
-        "fitted": (fitted.chi2(MODEL), fitted.dof),
-        "fitted, shifted": np.array([np.sum(fitted.likelihood.residual(each) ** 2) for each in bands]),
-    }
+def fisher_chi2(measurement, gradients, rows):
+    """χ²/ν of some rows of gradients (..., T, P), and ν."""
+    inverse, chosen = measurement.inverse_fisher[0][rows], gradients[..., rows, :]
+    dof = round(np.einsum("tab,tba", inverse, measurement.fisher[rows]))
+    return np.einsum("...ta,tab,...tb->...", chosen, inverse, chosen) / dof, dof
+
+
+def fisher_row(measurement, rows):
+    def less_prediction(assumed):
+        expected = np.einsum("tab,tb->ta", assumed.fisher, Predictor(assumed)(MODEL) - assumed.fiducial)
+        return fisher_chi2(measurement, measurement.gradient - expected, rows)[0]
+
+    against_zero, dof = fisher_chi2(measurement, measurement.gradient, rows)
+    signal, both = less_prediction(replace(measurement, zero_sum=None)), less_prediction(measurement)
+    shifted, _ = fisher_chi2(measurement, measurement.realisations[1:], rows)
+    values = against_zero, signal, both, shifted.mean(), shifted.std(), np.mean(shifted > both)
+    return [measurement.n_pairs[rows].sum(), dof, *(f"{value:.2f}" for value in values)]
+
+
+def fitted_row(measurement):
+    """For the close bands that a fit takes. The shifted forests get the covariance of the real ones."""
+    px = Spectrum.of(SpectrumSource(measurement, MODEL, "gaussian"))
+    fitted = px.without_p1d().without_zero_modes().select(theta=(0, THETA[CLOSE][-1]))
+    chi2, dof = fitted.chi2(MODEL), fitted.dof
+    # The data's residual from these bands is the power that each shift measures.
+    difference = measurement.gradient - measurement.realisations[1:]
+    bands = np.einsum("tab,rtb->rta", measurement.inverse_fisher[0], difference) + measurement.fiducial
+    shifted = np.array([np.sum(fitted.likelihood.residual(each) ** 2) for each in bands])
+    return [
+        f"{chi2:.0f} / {dof}",
+        f"{chdtrc(dof, chi2):.1g}",
+        f"{shifted.mean() / dof:.2f}",
+        f"{shifted.std() / np.sqrt(2 * dof):.1f}",
+        f"{np.mean(shifted > chi2):.2f}",
+    ]
 
 
 def px_tables(data, work):
-    of_fisher, of_gaussian = [], []
+    measured = {}
     for name, settings in SAMPLES.items():
-        found = kept(
-            work / f"{name}.pkl", lambda name=name, keys=settings: px_figures(data / name, work, keys)
+        config = configured(data / name, work, settings)
+        measured[f"``{name}``"] = kept(
+            work / f"{name}.pkl", lambda config=config: shifted_measurement(config)
         )
-        (zero, dof), shifted = found["zero"], found["shifted"]
-        of_fisher.append(
-            [
-                f"``{name}``",
-                dof,
-                *(f"{value:.2f}" for value in (zero, found["signal"], found["both"])),
-                f"{shifted.mean():.2f}, rms {shifted.std():.2f}",
-                mean_and_error(found["shuffled"]),
-                f"{np.mean(shifted > found['both']):.2f}",
-            ]
-        )
-        (chi2, dof), shifted = found["fitted"], found["fitted, shifted"]
-        of_gaussian.append(
-            [
-                f"``{name}``",
-                f"{chi2:.0f} / {dof}",
-                f"{chdtrc(dof, chi2):.2g}",
-                f"{shifted.mean() / dof:.2f}",
-                f"{shifted.std() / np.sqrt(2 * dof):.1f}",
-                f"{np.mean(shifted > chi2):.2f}",
-            ]
-        )
-    header = [
-        "Folder",
-        "ν",
-        "Against zero",
-        "Less the signal",
-        "And the zero sum",
-        "Shifted",
-        "Shuffled",
-        "p",
-    ]
-    write_table("real_errors_px", header, of_fisher)
+    write_table(
+        "real_errors_px",
+        ["Folder", "θ", "Pairs", "ν", "Against zero", "Less signal", "And zero sum", "Shifted", "Rms", "p"],
+        [
+            [name, label, *fisher_row(each, rows)]
+            for label, rows in {"close": CLOSE, "wide": WIDE}.items()
+            for name, each in measured.items()
+        ],
+    )
     header = ["Folder", "χ²/ν", "p from χ²", "Shifted: χ²/ν", "Its rms over √(2/ν)", "p from the shifts"]
-    write_table("real_errors_fitted", header, of_gaussian)
+    write_table("real_errors_fitted", header, [[name, *fitted_row(each)] for name, each in measured.items()])
 
 
 # Shuffled galaxies.
 
 
 def galaxy_shuffles(folder, work):
-    """The measurement with the real galaxies, and then those with their redshifts permuted."""
-    config, whole = run(folder, work, [*CLAMATO, f'tracers.catalogue="{folder / "galaxies.txt"}"'])
+    """The measurement with the real galaxies, and then those with their redshifts permuted.
+
+    The forests' own sums are made once, which lyapx-null would repeat for each.
+    """
+    config = configured(folder, work, [*CLAMATO, f'tracers.catalogue="{folder / "galaxies.txt"}"'])
+    pipeline.run(config, WORLD, ("decompose", "project", "correlate"), force=False)
+    directory = config.output.directory
+    whole, index, modes = (
+        read_px(directory / "px.h5"),
+        read_index(directory),
+        read_basis(directory / "basis.h5"),
+    )
+    forests = configured_estimator(config, modes, index.weighted(modes.grids))
     galaxies = read_tracers(config).tracers.between(*config.bins.bands.z[[0, -1]])
-    catalogues = (with_shuffled_redshifts(galaxies, seed) for seed in range(size(20, tiny=2)))
-    return [whole, *(correlate(config, WORLD, tracers=each) for each in catalogues)]
+    measurements = [whole]
+    with Halo(directory, index, forests.storage, WORLD).serving() as fetch:
+        sample = forests.sum_sample(fetch)
+        for seed in range(size(20, tiny=2)):
+            estimator = configured_tracer_estimator(config, forests, with_shuffled_redshifts(galaxies, seed))
+            total, owners = estimator.empty_total(), forests.catalogue.kept
+            estimator.add_tile(total, owners, estimator.sum_tile(owners, fetch))
+            (tracers,) = estimator.measurements(
+                total,
+                sample,
+                estimator.sum_sample(fetch, sample),
+                signal=None,
+                has_zero_sum=whole.zero_sum is not None,
+            )
+            measurements.append(replace(whole, tracers=tracers))
+    return measurements
 
 
 def galaxy_pulls(whole, shuffled):
