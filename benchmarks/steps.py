@@ -81,7 +81,16 @@ STEPS = [
     # Continuum fits
     #
     # Real spectra
-    #
+    Step("real_data", f"validation/real_data.py WORK {DATA}", "real_data_layouts", 0.7),
+    Step(
+        "real_p1d",
+        f"validation/real_p1d.py WORK {DATA} $LYAPX_WRITERS/picca/bin/picca_Pk1D.py",
+        "real_data_noise real_data_leads real_data_changes real_data_samples real_data_picca",
+        1.4,
+    ),
+    Step("real_px", f"validation/real_px.py WORK {DATA}", "real_data_bias", 0.7),
+    Step("noise_smoothing", "validation/noise_mocks.py smoothing", "noise_smoothing", 1.7),
+    Step("noise_factor", "validation/noise_mocks.py factor", "noise_factor noise_finder", 0.7),
     # Error bars
     Step("errors", "validation/errors.py WORK", "errors_kinds", 3.5),
     Step("errors_p1d", "validation/p1d_errors.py WORK", "errors_p1d", 3),

@@ -170,6 +170,13 @@ def test_rebinned_pixels_taken_for_native_ones_give_a_wrong_p1d(runs, tmp_path):
     assert compare_p1d(measure_p1d(tmp_path, runs / "p1d_2.4", "input.native_pixel=2.4"))[0] < 1e-10
 
 
+def test_the_diff_of_three_exposures_has_the_noise_of_their_coadd(runs, tmp_path):
+    """IVAR already holds the true η, so nothing is left to calibrate."""
+    survey, _ = df.read(tmp_path, "input.noise_calibration=diff", deltas=runs / "exposures")
+    record = survey.noise_record["calibration"]
+    assert record["error"][0] < 0.01 and abs(record["factor"][0] - 1) < 3 * record["error"][0]
+
+
 def test_tiles_and_their_placeholders(runs, tmp_path):
     exclude = "systematics.exclude_same_plate=yes"
     catalogue = df.read(tmp_path, exclude, deltas=runs / "exposures")[0].catalogue
