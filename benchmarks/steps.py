@@ -48,7 +48,7 @@ DATA = "$LYAPX_TEST_DATA/data"
 STEPS = [
     # The estimator
     Step("accuracy_dense", "validation/accuracy.py", "accuracy_dense", 0.4),
-    Step("accuracy_real", "validation/accuracy.py $LYAPX_TEST_DATA/reference", "accuracy_real", 0.7),
+    Step("accuracy_real", "validation/accuracy.py $LYAPX_TEST_DATA/reference", "accuracy_real", 1.5),
     Step("p1d_chi2", "validation/p1d_chi2.py", "accuracy_p1d", 3),
     Step("local_weights", "validation/local_weights.py WORK", "local_weights local_weights_sum", 6),
     # Fits
