@@ -105,6 +105,7 @@ def test_noise_that_is_misreported_biases_p1d_but_not_that_of_the_pairs():
     assert ordinary.mean() > 3 and abs(of_pairs.mean()) < 3 * of_pairs.std() / np.sqrt(400)
 
 
+@pytest.mark.slow
 def test_a_run_writes_them_as_a_result_that_every_command_takes(tmp_path, lyapx):
     rng, forests = np.random.default_rng(2), scattered_forests()
     noise = [0.25 * rng.integers(-2, 3, len(forest.delta)) for forest in forests[:40]]

@@ -61,6 +61,7 @@ def test_the_sums_are_those_of_the_allowed_pairs_with_each_regions_own_weights(f
     assert errors[0] < 0.003 and errors[1] < 0.012, errors
 
 
+@pytest.mark.slow
 def test_lyman_beta_absorption_hardly_reaches_the_bands():
     """Gas that absorbs Lyα at v also absorbs Lyβ at v − 50,900 km/s, here with 0.4 of the amplitude.
 
@@ -124,6 +125,7 @@ def folder(tmp_path_factory):
     return folder, lya + [replace(forest, is_lyb=True, continuum_order=1) for forest in lyb]
 
 
+@pytest.mark.slow
 def test_the_stages_on_two_ranks_give_the_sums_in_memory(folder, lyapx):
     folder, forests = folder
     config = load_config(folder / "run.ini")

@@ -76,6 +76,7 @@ def test_the_file_has_the_documented_shapes(survey):
     )
 
 
+@pytest.mark.slow
 def test_ranks_and_tiles_change_nothing(survey, lyapx, tmp_path):
     config, _, expected = survey
     settings = "--set", f"output.directory={tmp_path}", "--set", "tiles.nside=64"

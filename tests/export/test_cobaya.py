@@ -20,6 +20,7 @@ def best_fit(config, folder, *overrides):
 
 
 @pytest.mark.filterwarnings("ignore:Setting a value on a DataFrame")
+@pytest.mark.slow
 def test_a_chain_agrees_with_the_fit(config, tmp_path):
     """On the sum of the mock's realisations, for which the posterior is close to Gaussian."""
     px = str(tmp_path / "px.h5")

@@ -113,6 +113,7 @@ def test_p3d_h5_holds_what_the_api_gives(run, tmp_path):
         assert list(file["tracers"]) == ["px"]
 
 
+@pytest.mark.slow
 def test_a_sum_does_not_depend_on_the_scale_of_the_weights(run, tmp_path):
     sums = []
     for weight in 1.0, 1e3:

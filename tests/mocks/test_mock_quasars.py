@@ -26,6 +26,7 @@ def mock():
     return mock_with_tracers(QUIET, WITH_ERRORS, tracers_per_forest=4)
 
 
+@pytest.mark.slow
 def test_pairs_give_the_models_cross_correlation(mock):
     xi = correlation_function(WITH_ERRORS.tracer_cross, resolution=70, pixel=QUIET.pixel, widest=0.004)
     count, found, wanted = stacks(
@@ -46,6 +47,7 @@ def test_pairs_give_the_models_cross_correlation(mock):
     assert np.abs(pulls).max() < 4 and np.mean(pulls**2) < 2.5
 
 
+@pytest.mark.slow
 def test_the_forests_keep_the_models_variance(mock):
     xi = correlation_function(MODEL, resolution=70 * np.sqrt(2), pixel=QUIET.pixel, widest=0.005, pixels=2)
     ratios = []
@@ -56,6 +58,7 @@ def test_the_forests_keep_the_models_variance(mock):
     assert error < 0.006 and np.mean(ratios) == pytest.approx(1, abs=3.5 * error)
 
 
+@pytest.mark.slow
 def test_forests_lie_in_front_of_the_catalogues_quasars(mock):
     tracers = mock.tracers
     assert (len(mock.forests), len(tracers), len(set(tracers.id))) == (1200, 4800, 4800)

@@ -112,6 +112,7 @@ def read(config):
         return {name: file[name][:] for name in file}
 
 
+@pytest.mark.slow
 def test_the_command_reports_every_test_and_ranks_do_not_matter(config, lyapx, capsys):
     assert null.main([config]) == 0
     printed, serial = capsys.readouterr().out, read(config)

@@ -158,6 +158,7 @@ def test_a_file_without_groups_is_gaussian_unless_its_regions_are_asked_for(patc
     assert np.median(ratio) == pytest.approx(1, abs=0.3) and np.ptp(ratio) > 0.05
 
 
+@pytest.mark.slow
 def test_the_choice_reaches_files_and_exports_and_ranks_do_not_matter(tmp_path, lyapx):
     config = shutil.copy(FIXTURES / "tiny.ini", tmp_path)
     resampled = ["--set", "errors.p1d_covariance=resampled"]

@@ -117,6 +117,7 @@ def test_the_close_correlation_counts_companions():
     assert xi[2:, 4:].mean() == pytest.approx(0, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_command_tests_the_tracers_and_blinding_does_not_show(tmp_path):
     config = shutil.copy(Path(__file__).parents[1] / "fixtures" / "tiny.ini", tmp_path)
     assert mock_command.main([config]) == 0

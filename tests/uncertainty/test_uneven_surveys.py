@@ -49,12 +49,14 @@ def test_an_even_survey_with_p1d_and_px_fitted_together(quiet):
     [mocks.with_plates(QUIET, side=0.012, passes=1, seed=1), mocks.deep_and_shallow(300, seed=1)],
     ids=["same plate left out", "deep, shallow and holes"],
 )
+@pytest.mark.slow
 def test_an_uneven_survey(layout):
     parts = [measured(layout)]
     check(parts)
     assert chi2_if_uniform(parts) > 1.15
 
 
+@pytest.mark.slow
 def test_a_sum_of_unlike_surveys(quiet):
     parts = [measured(mocks.uniform(300, density=15, noise=30, seed=2), seed=2), quiet]
     check(parts)

@@ -252,6 +252,7 @@ def test_damping_blurs_the_peak_of_the_correlation_function(peak):
     assert misfit(measurement, found, change(measurement, sigma_perp=6.0)) > 0.5
 
 
+@pytest.mark.slow
 def test_the_sky_residual_of_a_petals_own_fibres(shared):
     """The petal's fibres share white noise, which is added to their pixels. Other quasars surround them.
 
