@@ -21,7 +21,6 @@ from harness import disk_bytes
 
 import lyapx
 from lyapx.files.config import load_config
-from lyapx.files.tracer_catalogue import read_tracers
 
 sys.path.append(str(Path(__file__).with_name("validation")))
 from contaminated import paths_in, program
@@ -134,7 +133,7 @@ def commands(keys: list[str], ranks: int) -> dict[str, list[str]]:
         for stage in ("decompose", "project", "correlate")
     }
     return {
-        "mock": [*launcher, *program("mock"), *config],
+        "mock": [*launcher, *program("mock"), *config, "--resume"],
         **stages,
         "convert": [*program("convert"), *config],
         "fit": [*program("fit"), *config],
@@ -218,7 +217,7 @@ def main() -> None:
 
     figures: dict[str, object] = {
         "forests": f"{forests:,}",
-        "quasars": f"{len(read_tracers(config).tracers):,}",
+        "quasars": f"{round(config.mock.tracers_per_forest * forests):,}",
         "area": f"{forests / 60:,.0f} deg²",
         "fraction": f"{100 * args.area:.3g}%",
         "ranks": args.ranks,

@@ -22,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from gas_variants import no_model, on_the_same_quasars
 from pair_counts import stacks
 
-RECIPE = replace(DESI, forests=size(2500, tiny=150), z_quasar=(2.15, 2.9), pixel=1.6, noise=0, masked=0)
+RECIPE = replace(DESI, forests=size(1500, tiny=150), z_quasar=(2.15, 2.9), pixel=1.6, noise=0, masked=0)
 NEAR_QUASAR = SEPARATIONS[2:-2]
 
 

@@ -8,8 +8,14 @@ from lyapx.tasks import mock
 
 
 def main(argv: list[str] | None = None) -> int:
-    args = config_parser(__doc__).parse_args(argv)
-    return execute(lambda world: mock.run(load_config(args.config, args.set), world), parallel=True)
+    parser = config_parser(__doc__)
+    parser.add_argument(
+        "--resume", action="store_true", help="keep the files of an interrupted mock with the same settings"
+    )
+    args = parser.parse_args(argv)
+    return execute(
+        lambda world: mock.run(load_config(args.config, args.set), world, resume=args.resume), parallel=True
+    )
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from lyapx.files.deltas.discovery import UNFINISHED_MOCK
 from lyapx.files.fits_io import open_fits
 from lyapx.files.hdf5 import atomic
 from lyapx.maths.forest import Forest
+from lyapx.maths.mocks.hcds import joined
 from lyapx.maths.mocks.observer import ObservedForest
 from lyapx.maths.preparation.absorbers import Absorbers
 from lyapx.maths.tracers import Tracers
@@ -77,14 +78,38 @@ class MockFolder:
         self.path, self.catalogue, self.dla_catalogue = path, catalogue, dla_catalogue
         self.scratch = path / ".lyapx-mock-scratch"
 
-    def prepare(self) -> None:
-        """Refuse to replace anybody else's files, and clear up after an interrupted run."""
+    def prepare(self, settings: str = "", *, resume: bool = False) -> dict[int, Absorbers]:
+        """Refuse to replace anybody else's files, and clear up after an interrupted run.
+
+        With `resume`, the whole files of an interrupted run with the same `settings` stay. Returns the listed
+        absorbers of each of those, by its number.
+        """
         self._check_catalogues()
         self._own_files()
-        for path in self.path.glob(f".*{_WAITING}*"):
+        record, kept = self._waiting("settings"), {}
+        if resume and record.is_file() and record.read_bytes() == settings.encode():
+            for path in self.path.glob(f".*{_WAITING}"):
+                if (name := path.name[1:].removesuffix(_WAITING)).isdecimal():
+                    kept[int(name)] = self._waiting_absorbers(int(name))
+        staying = {self._waiting(name) for number in kept for name in (number, f"{number}-absorbers")}
+        if kept:
+            staying.add(record)
+        for path in set(self.path.glob(f".*{_WAITING}*")) - staying:
             path.unlink()
+        return kept
 
-    def write(self, number: int, forests: Iterable[Forest], config: Config) -> None:
+    def begin(self, settings: str) -> None:
+        """Record the settings of the files that are about to be written."""
+        with atomic(self._waiting("settings")) as partial:
+            partial.write_bytes(settings.encode())
+
+    def write(
+        self, number: int, forests: Iterable[Forest], config: Config, absorbers: Absorbers | None = None
+    ) -> None:
+        """One file, which then waits to be published. Its absorbers go first, so that it never lacks them."""
+        if absorbers is not None and len(absorbers.id):
+            with atomic(self._waiting(f"{number}-absorbers")) as partial, partial.open("wb") as file:
+                np.savez(file, **vars(absorbers))
         truth = next(block for block in config.text().split("\n\n") if block.startswith("[model]"))
         write_forests(self._waiting(number), forests, truth)
 
@@ -116,6 +141,8 @@ class MockFolder:
         for number in range(n_files):
             self._waiting(number).rename(self.path / f"delta-{number}.fits")
         unfinished.unlink()
+        for path in self.path.glob(f".*{_WAITING}"):
+            path.unlink()
 
     def _check_catalogues(self) -> None:
         if self.catalogue is not None:
@@ -144,8 +171,15 @@ class MockFolder:
         except OSError as error:
             raise LyapxError(f"{key}: cannot write {path}: {error.strerror}") from None
 
-    def _waiting(self, number: int) -> Path:
-        return self.path / f".{number}{_WAITING}"
+    def _waiting(self, name: int | str) -> Path:
+        return self.path / f".{name}{_WAITING}"
+
+    def _waiting_absorbers(self, number: int) -> Absorbers:
+        path = self._waiting(f"{number}-absorbers")
+        if not path.exists():
+            return joined([])
+        with np.load(path) as columns:
+            return Absorbers(**columns)
 
     def _own_files(self) -> list[Path]:
         found = [path for path in sorted(self.path.rglob("*")) if ".fit" in path.name.lower()]

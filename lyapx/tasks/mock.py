@@ -17,6 +17,7 @@ import numpy as np
 
 from lyapx.errors import LyapxError
 from lyapx.files.config import Config
+from lyapx.files.config.options import options_of
 from lyapx.files.config.sections.mock import Mock
 from lyapx.files.mock_deltas import MockFolder, is_mock_dla_catalogue
 from lyapx.files.mock_spectra import SpectraFolder
@@ -36,6 +37,7 @@ from lyapx.runtime.lock import locked
 from lyapx.runtime.progress import Progress
 from lyapx.runtime.world import World
 from lyapx.stages.ingest import Survey, ingest
+from lyapx.version import __version__
 
 log = logging.getLogger("lyapx")
 
@@ -45,8 +47,10 @@ _FORESTS_AT_ONCE = 256
 _TOLERATED_MISS = 0.02
 
 
-def run(config: Config, world: World) -> None:
-    """Collective. The files do not depend on the number of ranks."""
+def run(config: Config, world: World, *, resume: bool = False) -> None:
+    """Collective. The files do not depend on the number of ranks, nor on whether the mock was resumed."""
+    if resume and (config.mock.geometry or config.mock.spectra is not None):
+        raise LyapxError("a mock with mock.geometry or mock.spectra cannot be resumed. Leave out --resume")
     folder = MockFolder(
         _destination(config), catalogue=config.tracers.catalogue, dla_catalogue=_dla_catalogue(config)
     )
@@ -54,8 +58,11 @@ def run(config: Config, world: World) -> None:
     recipe = _with_sky(_recipe(config.mock), theory, config)
     truth = _with_gas(theory, config)
     population = _population(config, recipe, truth)
+    settings = _settings(config)
     with locked(folder.path, world), ExitStack() as stack:
-        world.on_root(folder.prepare)
+        kept = world.on_root(lambda: folder.prepare(settings, resume=resume))
+        if resume:
+            log.info("keeping %d files of an interrupted mock with these settings", len(kept))
         spectra = stack.enter_context(_raw_spectra(config, recipe, world))
         if population is None:
             geometry = stack.enter_context(_geometry(config, recipe, folder.scratch, world))
@@ -72,7 +79,8 @@ def run(config: Config, world: World) -> None:
             config = replace(config, model=replace(config.model, **truth.departures))
             if world.is_root:
                 _report_gas(truth, mock)
-        n_files, absorbers = _write_forests(mock, folder, spectra, config, world)
+        world.on_root(lambda: folder.begin(settings))
+        n_files, absorbers = _write_forests(mock, folder, spectra, config, world, kept=kept)
         tracers = mock.tracers if isinstance(mock, QuasarMock) else None
         world.on_root(lambda: folder.publish(n_files, tracers, absorbers))
     log.info("wrote %d forests to %s", mock.n_forests, folder.path)
@@ -80,6 +88,12 @@ def run(config: Config, world: World) -> None:
         log.info("wrote %d quasars to %s", len(tracers), folder.catalogue)
     if folder.dla_catalogue is not None:
         log.info("wrote %d DLAs to %s", len(absorbers.id), folder.dla_catalogue)
+
+
+def _settings(config: Config) -> str:
+    """All that the files depend on. The model's own files count by their content."""
+    model = config.by_content(f"model.{key}" for key in options_of(config.model))
+    return f"{__version__}\n{config.text()}\n{model}"
 
 
 def _destination(config: Config) -> Path:
@@ -286,16 +300,23 @@ def _sight_lines(survey: Survey, world: World) -> SightLines:
 
 
 def _write_forests(
-    mock: MockSurvey, folder: MockFolder, spectra: SpectraFolder | None, config: Config, world: World
+    mock: MockSurvey,
+    folder: MockFolder,
+    spectra: SpectraFolder | None,
+    config: Config,
+    world: World,
+    *,
+    kept: dict[int, Absorbers],
 ) -> tuple[int, Absorbers]:
     """Each rank writes some of the files, which then wait to be published.
 
-    Returns how many there are, and the absorbers that a catalogue lists.
+    Those in `kept` are written already. Returns how many there are, and the absorbers that a catalogue lists.
     """
     size = int(np.clip(len(mock.tiles) // _FEWEST_FILES, 1, _MOST_TILES_PER_FILE))
     tiles_of_file = [mock.tiles[first : first + size] for first in range(0, len(mock.tiles), size)]
     n_forests = [sum(len(tile) for tile in tiles) for tiles in tiles_of_file]
-    my_files = world.share(range(len(tiles_of_file)), costs=n_forests)
+    missing = [number for number in range(len(tiles_of_file)) if number not in kept]
+    my_files = world.share(missing, costs=[n_forests[number] for number in missing])
     my_tiles = [tile for number in my_files for tile in tiles_of_file[number]]
     indices = np.sort(np.concatenate(my_tiles)) if my_tiles else np.zeros(0, int)
 
@@ -303,16 +324,16 @@ def _write_forests(
     listed = []
     with Progress(world, "small scales and spectra", len(indices)) as progress:
         for number in my_files:
-            forests = []
-            for members in tiles_of_file[number]:
-                tile = mock.tile(members, shells[..., indices.searchsorted(members)])
-                forests += tile.forests
-                listed.append(tile.absorbers)
-            folder.write(number, forests, config)
+            tiles = [
+                mock.tile(each, shells[..., indices.searchsorted(each)]) for each in tiles_of_file[number]
+            ]
+            forests = [forest for tile in tiles for forest in tile.forests]
+            listed.append(joined([tile.absorbers for tile in tiles]))
+            folder.write(number, forests, config, listed[-1])
             if spectra is not None:
                 spectra.add(number, forests)
             progress.advance(n_forests[number])
-    return len(tiles_of_file), joined(world.allgather(joined(listed)))
+    return len(tiles_of_file), joined([*kept.values(), *world.allgather(joined(listed))])
 
 
 def _large_scales(mock: MockSurvey, indices: Array, world: World) -> Array:

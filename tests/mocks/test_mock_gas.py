@@ -1,5 +1,6 @@
 """A bounded flux, metals and absorbers, against closed forms and against the same field without them."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -193,6 +194,31 @@ def test_the_command_lists_the_same_dlas_on_any_number_of_ranks(path, lyapx):
     assert len(absorbers.id) > 3 and absorbers.log_column.min() > 20.3
     truth = MockFolder(folder / "deltas").truth()
     assert truth.metal_beta == truth.beta and -0.03 < truth.hcd_bias < -0.01
+
+
+@pytest.mark.slow
+def test_an_interrupted_mock_resumes_only_with_the_same_settings(path, monkeypatch):
+    written, write = [], MockFolder.write
+
+    def run(name, *keys, stop_after=None, resume=False):
+        def counted(self, number, *arguments):
+            if len(written) == stop_after:
+                raise KeyboardInterrupt
+            written.append(number)
+            write(self, number, *arguments)
+
+        written.clear()
+        monkeypatch.setattr(MockFolder, "write", counted)
+        places = [f"input.deltas={name}/deltas", f"cuts.dla_catalogue={name}/dlas.fits"]
+        with pytest.raises(KeyboardInterrupt) if stop_after else nullcontext():
+            mock.run(load_config(path, [*KEYS, *places, *keys]), World(), resume=resume)
+        files = [file for file in (path.parent / name).rglob("*") if file.is_file()]
+        return len(written), {file.name: file.read_bytes() for file in files}
+
+    n_files, unbroken = run("unbroken")
+    run("broken", "mock.seed=2", stop_after=2)
+    run("broken", stop_after=2, resume=True)
+    assert n_files > 2 and run("broken", resume=True) == (n_files - 2, unbroken)
 
 
 def test_a_catalogue_of_dlas_is_never_lost_or_left_stale(path):
