@@ -72,6 +72,7 @@ STEPS = [
     Step("mock_covariance", "validation/mock_covariance.py", "mock_covariance", 0.3),
     Step("mock_quasars", "validation/mock_quasars.py", "mock_quasars", 2.5),
     # Tracers
+    Step("real_galaxies", f"validation/real_galaxies.py WORK {DATA}", "real_galaxies", 0.5),
     Step("quasars", "validation/tracers.py WORK quasars", "tracers_quasars_errors tracers_quasars_fit", 8),
     Step(
         "galaxies", "validation/tracers.py WORK galaxies", "tracers_galaxies_errors tracers_galaxies_fit", 3
