@@ -38,7 +38,7 @@ _BY_BAND = {
 }
 _GROUPS = {"deviation": "s/km", "information": "(s/km)^2"}
 _WINDOW = {"z": "", "k": "s/km", "response": "", "fisher": ""}
-_ZERO_SUM = {"realisations": "s/km", "angles": "rad", "shares": ""}
+_ZERO_SUM = {"realisations": "s/km", "angles": "rad", "shares": "", "own_share": ""}
 _SKY = {
     "weight": "",
     "length": "km/s",

@@ -5,7 +5,9 @@ forests then lose one function of wavelength, which lowers Px by the same amount
 That amount depends on the weights of the stack, and on the forests that went into it. Neither needs to be
 known: it is the mean of the measured Px over all pairs, at any separation, less the mean of the true one. So
 
-    expected Px(θ) = Px(θ) − mean of the true Px + mean of the measured Px.
+    expected Px(θ) = (1 − 2s) [Px(θ) − mean of the true Px] + mean of the measured Px.
+
+The factor is there since the two forests of a pair are themselves in the stack, each with a share s ≈ 1/n.
 """
 
 from collections.abc import Sequence
@@ -27,11 +29,13 @@ class ZeroSum:
         angles: (n,) in radians.
         shares: (T, n) weights that give the mean of the true Px from its values at those angles. They add
             up to less than 1, since pairs that are further apart count as uncorrelated.
+        own_share: (T, P) s. It is zero for P1D, whose whole loss is in the measured mean.
     """
 
     realisations: Array
     angles: Array
     shares: Array
+    own_share: Array
 
     @property
     def gradient(self) -> Array:
@@ -55,4 +59,5 @@ def added_zero_sums(parts: Sequence[ZeroSum | None], information: Array) -> Zero
         realisations=np.sum([part.realisations[:1] for part, _ in present], axis=0),
         angles=angles,
         shares=shares @ np.eye(len(angles))[place],
+        own_share=np.sum([part.own_share * fraction[:, None] for part, fraction in present], axis=0),
     )

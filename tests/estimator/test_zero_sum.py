@@ -111,10 +111,16 @@ def test_the_mean_of_all_pairs_is_that_of_one_bin_that_holds_them_all(forests, l
 
 
 def test_sums_of_surveys_keep_each_ones_zero_sum(free, forced):
-    parts = realisation(free, 0), realisation(forced, 1), realisation(forced, 2)
-    total = combine(parts, ["a", "b", "c"])
-    mean = np.mean([Predictor(part)(TRUTH) for part in parts], axis=0)
-    assert Predictor(total)(TRUTH)[:, INNER] == pytest.approx(mean[:, INNER], abs=1e-4)
+    def miss(*parts):
+        """(T, P) the prediction of the sum less the mean of the parts', in the sum's errors."""
+        total = combine(parts, ["a", "b", "c"])
+        mean = np.mean([Predictor(part)(TRUTH) for part in parts], axis=0)
+        return (Predictor(total)(TRUTH) - mean) / total.error.reshape(mean.shape)
+
+    one, two, three = (realisation(forced, index) for index in range(3))
+    assert np.nanmax(np.abs(miss(one, two, three))) < 1e-3
+    # If only some parts have one, the sum misses a term of second order: 2s times a part of the true mean.
+    assert np.nanmax(np.abs(miss(realisation(free, 0), two, three))) < 0.05
     each = [realisation(forced, index).mean_of_all_pairs for index in range(COUNT)]
     assert add_realisations(forced).mean_of_all_pairs == pytest.approx(np.mean(each, axis=0), abs=1e-4)
 

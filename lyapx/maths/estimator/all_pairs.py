@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import chdtr
 
-from lyapx.maths.bands import P1D_ROW, hats
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS, hats
 from lyapx.maths.estimator.data_window import window_scale
 from lyapx.maths.estimator.estimator import ForestEstimator, SampleSums
 from lyapx.maths.estimator.local.sums import CompactForests
@@ -94,15 +94,7 @@ class AllPairs:
 
     def shows_zero_sum(self) -> bool:
         """Whether the Lyα forests' sum is too small for chance. Clustering only ever makes it larger."""
-        data = self._stack.data[LYA, :, 0]
-        fisher = self._fisher(self._whole_over_window * self._lya_share)
-        expected = self._measurement.trace / 2
-        # These weights are about 1 / Σ w, which gives every Fourier mode of U the same say.
-        weights = expected * reciprocal(np.abs(fisher).sum(axis=1))
-        if not weights @ self.self_terms[0] > 0:
-            return False
-        ratio = weights @ self._products(data, data) / 2 / (weights @ self.self_terms[0])
-        n_modes = 2 * (weights @ expected) ** 2 / (weights @ fisher @ weights)
+        ratio, n_modes = self._power_of_sum
         is_small = bool(chdtr(n_modes, n_modes * max(ratio, 0)) < DETECTION)
         if is_small:
             log.info(
@@ -130,7 +122,29 @@ class AllPairs:
             realisations=np.einsum("tab,rtb->rta", measurement.fisher, mean),
             angles=ANGLES,
             shares=np.tile(self._angle_shares(), (len(measurement.n_bands), 1)),
+            own_share=self._own_share(),
         )
+
+    @cached_property
+    def _power_of_sum(self) -> tuple[float, float]:
+        """The power of the Lyα forests' sum over that for independent ones, and its number of modes."""
+        data = self._stack.data[LYA, :, 0]
+        fisher = self._fisher(self._whole_over_window * self._lya_share)
+        expected = self._measurement.trace / 2
+        # These weights are about 1 / Σ w, which gives every Fourier mode of U the same say.
+        weights = expected * reciprocal(np.abs(fisher).sum(axis=1))
+        if not weights @ self.self_terms[0] > 0:
+            return 1.0, 1.0
+        ratio = weights @ self._products(data, data) / 2 / (weights @ self.self_terms[0])
+        return ratio, 2 * (weights @ expected) ** 2 / (weights @ fisher @ weights)
+
+    def _own_share(self) -> Array:
+        """(T, P) Σ w² / (Σ w)², scaled down if the stack held other forests too, or if there was none."""
+        measurement, (ratio, _) = self._measurement, self._power_of_sum
+        whole = (self._whole_over_window * self._lya_share) ** 2 * np.diag(measurement.window.fisher) / 2
+        share = np.zeros(measurement.gradient.shape)
+        share[PAIR_ROWS] = np.minimum(np.diag(measurement.fisher[P1D_ROW]) * reciprocal(whole), 0.5)
+        return share * np.clip(1 - ratio, 0, 1)
 
     def _products(self, left: Array, right: Array) -> Array:
         """(P,) leftᵗ S_α right, for two vectors on the whole grid."""

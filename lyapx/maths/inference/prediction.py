@@ -98,6 +98,8 @@ class Predictor:
         """(T, P) the bands of a Px (T, len(window.z), len(window.k)) in km/s."""
         bands = self._projection(cross)
         bands[P1D_ROW] = self._p1d_projector @ cross[P1D_ROW].ravel()
+        if self.measurement.zero_sum is not None:
+            bands *= 1 - 2 * self.measurement.zero_sum.own_share
         return bands
 
     def project_tracers(self, cross: Array) -> Array:
