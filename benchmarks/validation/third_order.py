@@ -25,7 +25,7 @@ PIXEL = 60.0  # km/s, 0.8 Å
 THETA = np.linspace(0, PAPER_THETA[-1], 1335)
 K_STEP = 4.5e-4  # s/km
 K_MAX = size(3e-3, tiny=1e-3)
-DENSITY = size(30, tiny=5)  # forests per deg² that cover one redshift
+DENSITY = size(30, tiny=15)  # forests per deg² that cover one redshift
 NOISE = 1.2  # the median, in δ per pixel
 
 
