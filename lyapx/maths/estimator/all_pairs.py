@@ -136,7 +136,7 @@ class AllPairs:
         if not weights @ self.self_terms[0] > 0:
             return 1.0, 1.0
         ratio = weights @ self._products(data, data) / 2 / (weights @ self.self_terms[0])
-        return ratio, 2 * (weights @ expected) ** 2 / (weights @ fisher @ weights)
+        return float(ratio), float(2 * (weights @ expected) ** 2 / (weights @ fisher @ weights))
 
     def _own_share(self) -> Array:
         """(T, P) Σ w² / (Σ w)², scaled down if the stack held other forests too, or if there was none."""
