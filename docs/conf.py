@@ -1,8 +1,11 @@
 """Sphinx's settings. `make docs` builds the site, and needs no network once the packages are installed."""
 
+import logging
 import os
 import sys
 from pathlib import Path
+
+from jupyter_client import KernelManager
 
 from lyapx.version import __version__
 
@@ -44,6 +47,9 @@ nb_execution_timeout = 900
 nb_merge_streams = True
 # The notebook shows no figures if it inherits a backend that only writes files.
 os.environ.pop("MPLBACKEND", None)
+# Its kernel warns unless the connection to it is encrypted, and its client logs each start.
+KernelManager.transport_encryption.default_value = "auto"
+logging.getLogger("traitlets").setLevel(logging.WARNING)
 myst_enable_extensions = ["dollarmath"]
 
 html_theme = "furo"

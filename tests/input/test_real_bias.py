@@ -30,6 +30,7 @@ BINS = {
 
 
 @pytest.mark.parametrize("name", BINS)
+@pytest.mark.slow
 def test_px_gives_the_forests_bias(shared, lyapx, tmp_path, name):
     """Only pairs of different quasars are fitted, so neither noise nor P1D can pass for the signal."""
     config = tmp_path / "run.ini"
@@ -45,6 +46,7 @@ def test_px_gives_the_forests_bias(shared, lyapx, tmp_path, name):
     assert dof > 50 and 0.005 < chdtrc(dof, chi2) < 0.995
 
 
+@pytest.mark.slow
 def test_real_galaxies_are_detected_and_shuffled_ones_are_not(shared, lyapx, tmp_path):
     config, folder = tmp_path / "run.ini", shared / "data" / "clamato"
     galaxies = np.loadtxt(folder / "galaxies.txt")
