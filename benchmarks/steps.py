@@ -80,7 +80,13 @@ STEPS = [
     # Contaminated mocks
     #
     # Continuum fits
-    #
+    Step(
+        "continuum",
+        "validation/continuum.py WORK",
+        "continuum_writers continuum_parts continuum_zero_sum continuum_redshifts continuum_angles",
+        7,
+        also_needs=("LYAPX_WRITERS",),
+    ),
     # Real spectra
     Step("real_data", f"validation/real_data.py WORK {DATA}", "real_data_layouts", 0.7),
     Step(

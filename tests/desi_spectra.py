@@ -1,4 +1,4 @@
-"""Synthetic quasar spectra with known noise and P1D, in the files that picca and QSOnic read."""
+"""Quasar spectra for the tests of the readers: a white P1D, a few depths, and separate exposures."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,10 @@ import healpy
 import numpy as np
 from white_forests import C, absorption, kernels, true_power
 
+from lyapx.files.mock_deltas import by_column
+from lyapx.files.mock_spectra import truth_grid, write_spectra, write_truth
+
 WAVELENGTH = 3600 + 0.8 * np.arange(1500)
-ARMS = {"B": slice(0, 1100), "R": slice(1100, 1500)}
 HEALPIX = 1301
 # The true noise variance is this times the pipeline's.
 ETA = 1.2
@@ -56,10 +58,7 @@ def write_quasars(folder, count=240, seed=1):
     ivar = np.where(np.abs(WAVELENGTH - 4046) < 3.5, 0, 1 / variance)
     quasars = Quasars(exposures.mean(axis=0), ivar)
 
-    rows, _ = kernels(WAVELENGTH)
-    # DESI stores R[j + d − 5, j] at [d, j].
-    pixels = np.arange(len(rows))
-    matrix = np.array([rows[np.clip(pixels + d - 5, 0, len(rows) - 1), 10 - d] for d in range(11)])
+    matrix, _ = kernels(WAVELENGTH)
     catalogue = {"TARGETID": ids, "RA": ra, "DEC": dec, "Z": z, "SURVEY": np.full(count, "main")}
     catalogue["LASTNIGHT"] = np.full(count, 20210101)
     fitsio.write(
@@ -70,13 +69,11 @@ def write_quasars(folder, count=240, seed=1):
 
     place = f"{HEALPIX // 100}/{HEALPIX}"
     fibres = {"TARGETID": ids, "TARGET_RA": ra, "TARGET_DEC": dec}
-    _write_spectra(folder / f"mock/{place}/spectra-16-{HEALPIX}.fits", fibres, quasars.flux, ivar)
-    with fitsio.FITS(folder / f"mock/{place}/truth-16-{HEALPIX}.fits", "rw") as file:
-        header = {"WMIN": 3500.0, "WMAX": 4900.0, "DWAVE": 2.0}
-        coarse = np.array([np.interp(np.arange(3500, 4901, 2), WAVELENGTH, row) for row in continuum])
-        file.write({"TARGETID": ids, "TRUE_CONT": coarse}, extname="TRUE_CONT", header=header)
-        for arm, span in ARMS.items():
-            file.write(matrix[:, span].copy(), extname=f"{arm}_RESOLUTION")
+    path = folder / f"mock/{place}/spectra-16-{HEALPIX}.fits"
+    write_spectra(path, fibres, WAVELENGTH, flux=quasars.flux, ivar=ivar)
+    coarse = np.array([np.interp(truth_grid(WAVELENGTH), WAVELENGTH, row) for row in continuum])
+    path = path.with_name(f"truth-16-{HEALPIX}.fits")
+    write_truth(path, {"TARGETID": ids}, WAVELENGTH, continua=coarse, matrix=matrix)
 
     fibres = {name: np.tile(values, 3) for name, values in fibres.items()}
     fibres |= {
@@ -84,23 +81,17 @@ def write_quasars(folder, count=240, seed=1):
         "PETAL_LOC": (fibres["TARGETID"] % 10).astype("i2"),
     }
     path = folder / f"exposures/main/dark/{place}/spectra-main-dark-{HEALPIX}.fits"
-    _write_spectra(path, fibres, np.concatenate(exposures), np.tile(ivar / 3, (3, 1)), matrix)
+    write_spectra(
+        path,
+        fibres,
+        WAVELENGTH,
+        flux=np.concatenate(exposures),
+        ivar=np.tile(ivar / 3, (3, 1)),
+        matrix=matrix,
+    )
     _write_tables(folder)
     _write_true_deltas(folder / "true/delta-1.fits", quasars, continuum, z, matrix)
     return quasars
-
-
-def _write_spectra(path, fibres, flux, ivar, matrix=None):
-    path.parent.mkdir(parents=True)
-    with fitsio.FITS(path, "rw") as file:
-        file.write(fibres, extname="FIBERMAP")
-        for arm, span in ARMS.items():
-            images = {"WAVELENGTH": WAVELENGTH[span], "FLUX": flux[:, span], "IVAR": ivar[:, span]}
-            images["MASK"] = np.zeros(images["FLUX"].shape, np.int32)
-            if matrix is not None:
-                images["RESOLUTION"] = np.tile(matrix[:, span].astype(np.float32), (len(flux), 1, 1))
-            for name, image in images.items():
-                file.write(np.ascontiguousarray(image), extname=f"{arm}_{name}")
 
 
 def _write_true_deltas(path, quasars, continuum, z, matrix):
@@ -112,7 +103,7 @@ def _write_true_deltas(path, quasars, continuum, z, matrix):
             "LAMBDA": WAVELENGTH,
             "DELTA": quasars.flux[row] / continuum[row] - 1,
             "IVAR": quasars.ivar[row] * continuum[row] ** 2 / ETA,
-            "RESOMAT": matrix.T,
+            "RESOMAT": by_column(matrix),
         }
         header = {"TARGETID": row + 1, "RA": 1e-3 * row, "DEC": 0.0, "Z": redshift, "ORDER": 1}
         tables.append((header, {name: values[inside] for name, values in columns.items()}))

@@ -62,7 +62,8 @@ def _absorber_file(absorbers: Absorbers) -> bytes:
     columns = {"TARGETID": absorbers.id.astype(np.int64), "Z": absorbers.z, "NHI": absorbers.log_column}
     with fitsio.FITS("mem://", "rw") as file:
         file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__, _ABSORBER_MARK: True})
-        file.write_table(np.rec.fromarrays(list(columns.values()), names=list(columns)), extname="DLACAT")
+        rows = np.rec.fromarrays(columns.values(), dtype=[(name, x.dtype) for name, x in columns.items()])
+        file.write_table(rows, extname="DLACAT")
         return file.read_raw()
 
 

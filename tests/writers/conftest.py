@@ -1,10 +1,9 @@
 """The real writers of delta files, which .ci/install_writers puts in the folder LYAPX_WRITERS."""
 
 import os
-import subprocess
-from pathlib import Path
 
 import pytest
+from continuum_fits import run_program
 from desi_spectra import write_quasars
 from white_forests import assert_true_p1d, compare_p1d, measure_p1d
 
@@ -14,15 +13,7 @@ def run_writer():
     """Run a program of a writer's environment, as in run_writer("picca", "python", ...)."""
     if not os.environ.get("LYAPX_WRITERS"):
         pytest.skip("needs picca and QSOnic: run .ci/install_writers FOLDER, and set LYAPX_WRITERS to it")
-    folder = Path(os.environ["LYAPX_WRITERS"]).resolve()
-
-    def run(writer, program, *arguments):
-        environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        line = [folder / writer / "bin" / program, *map(str, arguments)]
-        result = subprocess.run(line, capture_output=True, text=True, timeout=900, env=environment)
-        assert result.returncode == 0, f"{line} failed:\n{result.stderr[-1500:]}"
-
-    return run
+    return run_program
 
 
 @pytest.fixture(scope="session")
