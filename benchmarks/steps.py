@@ -78,7 +78,8 @@ STEPS = [
         "galaxies", "validation/tracers.py WORK galaxies", "tracers_galaxies_errors tracers_galaxies_fit", 3
     ),
     # Contaminated mocks
-    #
+    Step("mock_gas", "validation/mock_gas.py", "mock_gas", 2),
+    Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 8),
     # Continuum fits
     Step(
         "continuum",
@@ -124,4 +125,5 @@ STEPS = [
     Step("speed_joint", "joint_likelihood.py", "speed_joint", 2, alone=True),
     Step("scaling", "scaling.py", "scaling", 1, alone=True),
     Step("boss", "all_of_boss.py WORK", "speed_boss bias_paper", 32, alone=True, own_target=True),
+    Step("desi_dr2", "desi_dr2.py WORK", "desi_dr2 desi_dr2_fit", 190, alone=True, own_target=True),
 ]
