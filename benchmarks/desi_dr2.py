@@ -23,7 +23,7 @@ import lyapx
 from lyapx.files.config import load_config
 
 sys.path.append(str(Path(__file__).with_name("validation")))
-from contaminated import paths_in, program
+from contaminated import paths_in, program, with_error
 from evidence import CHECKOUT, TABLES, size, write_table, write_whole
 
 CONFIG = CHECKOUT / "configs" / "desi_dr2.ini"
@@ -184,7 +184,7 @@ def write_fit(name: str, fit: lyapx.Fit, truth: dict[str, float], cpu: float) ->
         [
             f"``{key}``",
             f"{truth[key]:g}",
-            f"{value:.4g} ± {error:.2g}",
+            with_error(value, error),
             f"{(value - truth[key]) / error:+.1f}",
         ]
         for key in truth

@@ -78,7 +78,7 @@ STEPS = [
         "galaxies", "validation/tracers.py WORK galaxies", "tracers_galaxies_errors tracers_galaxies_fit", 3
     ),
     # Contaminated mocks
-    Step("mock_gas", "validation/mock_gas.py", "mock_gas", 2),
+    Step("mock_gas", "validation/mock_gas.py", "mock_gas", 2.5),
     Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 8),
     # Continuum fits
     Step(

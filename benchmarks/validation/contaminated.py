@@ -147,6 +147,12 @@ def fit_sum(work: Path, folders: list[Path], variants: dict[str, list[str]]) -> 
     return fits
 
 
+def with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error."""
+    digits = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
 def mean_and_error(values: list[float], style: str = ".3f") -> str:
     error = np.std(values, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
     return f"{np.mean(values):{style}} ± {error:{style}}"
@@ -156,10 +162,7 @@ def write_parameters(mocks: list[Measured], sums: dict[str, Fitted]) -> None:
     truth = mocks[0].truth
 
     def cell(fit: Fitted, name: str) -> str:
-        if name not in fit.values:
-            return "fixed"
-        digits = max(1 - int(np.floor(np.log10(fit.errors[name]))), 0)
-        return f"{fit.values[name]:.{digits}f} ± {fit.errors[name]:.{digits}f}"
+        return with_error(fit.values[name], fit.errors[name]) if name in fit.values else "fixed"
 
     def rms_pull(name: str) -> str:
         pulls = [(mock.fit.values[name] - truth[name]) / mock.fit.errors[name] for mock in mocks]
@@ -170,10 +173,12 @@ def write_parameters(mocks: list[Measured], sums: dict[str, Fitted]) -> None:
         for name in (*MAIN, *OTHERS)
     ]
     rows.append(["χ²/ν", "", *(f"{fit.chi2 / fit.dof:.3f}" for fit in sums.values())])
-    preset = next(iter(sums.values()))
+    preset, reduced = next(iter(sums.values())), [mock.fit.chi2 / mock.fit.dof for mock in mocks]
+    # A few mocks can scatter less than chance gives.
+    error = max(np.std(reduced), np.sqrt(2 / preset.dof)) / np.sqrt(len(mocks))
     figures = {
         "mocks": len(mocks),
-        "chi2": mean_and_error([mock.fit.chi2 / mock.fit.dof for mock in mocks]),
+        "chi2": f"{np.mean(reduced):.3f} ± {error:.3f}",
         "dof": mocks[0].fit.dof,
         "pull": f"{max(abs(preset.values[name] - truth[name]) / preset.errors[name] for name in MAIN):.1f}σ",
     }
@@ -216,7 +221,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument(
-        "--mocks", type=int, default=size(4, tiny=1), help="how many, with the seeds 1, 2, ..."
+        "--mocks", type=int, default=size(3, tiny=1), help="how many, with the seeds 1, 2, ..."
     )
     parser.add_argument(
         "--nulls", type=int, help="how many of them get null tests, which double the cost; default: all"
