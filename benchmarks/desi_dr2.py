@@ -23,21 +23,12 @@ import lyapx
 from lyapx.files.config import load_config
 
 sys.path.append(str(Path(__file__).with_name("validation")))
-from contaminated import paths_in, program, with_error
+from contaminated import TINY_KEYS, paths_in, program, with_error
 from evidence import CHECKOUT, TABLES, size, write_table, write_whole
 
 CONFIG = CHECKOUT / "configs" / "desi_dr2.ini"
 SECONDS_BETWEEN_SAMPLES = 0.5
-# Bins coarse enough to try the script in seconds.
-TINY_KEYS = [
-    "mock.z_quasar=2.3 2.5",
-    "mock.patch_size=0.5",
-    "bins.z=1.96 2.5",
-    "bins.k_par=0 0.0005 0.001 0.002 0.004 0.006",
-    "bins.theta=0 0.002 0.004 0.008 0.016",
-    "bins.k_perp=0 200 600 2000",
-    "fit.parameters=bias alpha_par alpha_perp",
-]
+TINY_FIT = "fit.parameters=bias alpha_par alpha_perp"
 
 
 @dataclass
@@ -208,7 +199,7 @@ def main() -> None:
 
     work = args.work.absolute()
     forests = round(args.area * load_config(CONFIG).mock.forests)
-    keys = [*paths_in(work), f"mock.forests={forests}", *size([], tiny=TINY_KEYS)]
+    keys = [*paths_in(work), f"mock.forests={forests}", *size([], tiny=[*TINY_KEYS, TINY_FIT])]
     config = load_config(CONFIG, keys)
     ledger = Ledger(work, settings=f"{CONFIG.read_text()}{keys}")
     ledger.save()

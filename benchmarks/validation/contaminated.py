@@ -24,8 +24,8 @@ from lyapx.files.config.words import quote
 from lyapx.files.mock_deltas import MockFolder
 
 CONFIG = CHECKOUT / "configs" / "contaminated.ini"
+# Bins coarse enough to try a script in seconds.
 TINY_KEYS = [
-    "mock.forests=250",
     "mock.z_quasar=2.3 2.5",
     "mock.patch_size=0.5",
     "bins.z=1.96 2.5",
@@ -101,7 +101,7 @@ def command(name: str, *arguments: object, log: Path) -> None:
 
 
 def keys_of(folder: Path) -> list[str]:
-    return [*paths_in(folder), *size([], tiny=TINY_KEYS)]
+    return [*paths_in(folder), *size([], tiny=[*TINY_KEYS, "mock.forests=250"])]
 
 
 def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:

@@ -59,10 +59,10 @@ def _catalogue_file(tracers: Tracers) -> bytes:
 
 def _absorber_file(absorbers: Absorbers) -> bytes:
     """In the layout that picca and QSOnic read too."""
-    columns = {"TARGETID": absorbers.id.astype(np.int64), "Z": absorbers.z, "NHI": absorbers.log_column}
+    layout = [("TARGETID", "i8"), ("Z", "f8"), ("NHI", "f8")]
+    rows = np.rec.fromarrays([absorbers.id, absorbers.z, absorbers.log_column], dtype=layout)
     with fitsio.FITS("mem://", "rw") as file:
         file.write(None, header={"CREATOR": CREATOR, "VERSION": __version__, _ABSORBER_MARK: True})
-        rows = np.rec.fromarrays(columns.values(), dtype=[(name, x.dtype) for name, x in columns.items()])
         file.write_table(rows, extname="DLACAT")
         return file.read_raw()
 

@@ -101,7 +101,7 @@ class BoundedFlux:
     def higher_orders(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:
         """N, the power that the map adds."""
         grid = k_perp_grid()
-        k_perp_index = np.interp(k_perp, grid, np.arange(len(grid)))
+        k_perp_index = np.interp(np.asarray(k_perp, dtype=float), grid, np.arange(len(grid)))
         return _interpolate(self._higher_orders, self._z_index(z), k_perp_index, self._k_par_index(k_par))
 
     def __call__(self, z: ArrayLike, k_perp: ArrayLike, k_par: ArrayLike) -> Array:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,7 +77,7 @@ class Gas:
         return hcds.Census(self.theory.fiducial, self.completeness) if self.absorbers else None
 
     @property
-    def departures(self) -> dict[str, float]:
+    def departures(self) -> dict[str, Any]:
         """The keys in which the theory nearest to the mock differs from `theory`."""
         model, values = self.theory.fiducial, {}
         metals = self.theory.term(Metals)
