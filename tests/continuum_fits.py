@@ -116,11 +116,13 @@ class Trial:
         raw, var_lss = self.folder / "raw", self.folder / "var_lss.fits"
         table = {"LAMBDA": np.linspace(3500, 5000, 16), "VAR_LSS": np.linspace(0.05, 0.15, 16)}
         fitsio.write(var_lss, table, extname="STATS", clobber=True)
+        # It ends with a fit of var_lss, which fails if many of its wavelengths have no forest.
+        reddest = 1205 * (1 + self.config().mock.z_quasar[1])
         run_program(
             "qsonic",
             "qsonic-fit",
             *("--input-dir", raw / "spectra-16", "--catalog", raw / "zcat.fits", "--mock-analysis"),
-            *("--forest-w1", 1040, "--forest-w2", 1205, "--wave2", 4820),
+            *("--forest-w1", 1040, "--forest-w2", 1205, "--wave2", reddest),
             *("--fiducial-meanflux", raw / "mean_flux.fits", "--fiducial-varlss", var_lss),
             *("--num-iterations", self.iterations, "--outdir", self.folder / "qsonic"),
         )

@@ -153,7 +153,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path, help="a scratch folder")
     work = parser.parse_args().work.resolve()
-    trial = Trial(work, keys=(f"mock.forests={FORESTS}", *KEYS), iterations=size(5, tiny=1))
+    trial = Trial(work, keys=(f"mock.forests={FORESTS}", *KEYS), iterations=size(5, tiny=3))
     kept(work / "mock.pkl", trial.make_mock)
     kept(work / "picca_deltas.pkl", trial.run_picca)
     kept(work / "qsonic_deltas.pkl", trial.run_qsonic)
