@@ -26,6 +26,8 @@ STEP = 40.0  # km/s; a Gaussian of σ ≥ 40 km/s does not alias
 MARGIN = 4000.0  # km/s
 # The transform to ξ has steps of 5e-6 s/km in k∥: 70 to a period of the metals' fastest ripple.
 FINE_K = np.linspace(0, np.pi / STEP, 16385)
+# The vectors that stand in for δ are not random, so nothing may be inferred from them.
+NOT_DATA = {"regions": 1, "max_chi2": np.inf, "zero_sum": "no", "noise_smoothing": 0.0}
 
 
 class Part(NamedTuple):
@@ -142,7 +144,7 @@ def expected_pairs(sources, forests, bands, edges, rows, **options):
         for forest, *vectors in zip(forests, *by_source, strict=True):
             delta = np.concatenate(vectors, dtype=np.float32)
             survey.append(replace(forest, id=identifier, ra=ra, dec=0.0, delta=delta))
-    result = measure(survey, bands, edges, regions=1, max_chi2=np.inf, exposure_pairs=False, **options)
+    result = measure(survey, bands, edges, exposure_pairs=False, **(NOT_DATA | options))
     ends = np.cumsum([len(each) for each in vectors])
     gradients = np.array([part.sum(axis=0) for part in np.split(result.realisations, ends[:-1])])
     # These vectors do not give a forest's covariance with itself.
@@ -173,7 +175,7 @@ def expected_p1d(covariance, forests, bands, **options):
         return replace(forest, delta=delta)
 
     survey = [filled(forest) for forest in forests]
-    result = measure(survey, bands, np.zeros(1), regions=1, max_chi2=np.inf, **options)
+    result = measure(survey, bands, np.zeros(1), **(NOT_DATA | options))
     return with_gradient(result, result.realisations.mean(axis=0))
 
 

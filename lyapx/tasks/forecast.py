@@ -32,6 +32,8 @@ TRIAL_TILES = 4
 TRIAL_SECONDS = 20.0
 # Measured costs of checksummed HDF5: for a byte read or written, and for each file that is opened.
 SECONDS_PER_BYTE, SECONDS_PER_FILE = 2e-9, 2e-3
+# The header and the structure of a tile's file.
+BYTES_PER_FILE = 14e3
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class _Trial:
         return _Cost(
             shared=reading + warm * costs.sum() / costs[self.tried].sum() + writing,
             each=max(cold - warm, 0),
-            disk=self.nbytes.sum(),
+            disk=self.nbytes.sum() + BYTES_PER_FILE * len(self.plan.tiles),
             memory=2 * self.largest_tile,
         )
 
@@ -144,7 +146,7 @@ class _Trial:
         return _Cost(
             shared=pairs + window + 3 * SECONDS_PER_FILE * n_tiles + tracers.shared,
             each=start_up + tracers.each,
-            disk=n_tiles * tile_bytes + result_bytes + tracers.disk,
+            disk=n_tiles * (tile_bytes + BYTES_PER_FILE) + result_bytes + tracers.disk,
             memory=self.largest_fetch + frames + 6 * result_bytes + tracers.memory,
         )
 
@@ -166,7 +168,7 @@ class _Trial:
         return _Cost(
             shared=(work + fetching) * len(self.stand_in) / len(tiles[0]) + 3 * SECONDS_PER_FILE * n_tiles,
             each=start_up,
-            disk=n_tiles * tile_bytes + 2 * result_bytes,
+            disk=n_tiles * (tile_bytes + BYTES_PER_FILE) + 2 * result_bytes,
             memory=3 * result_bytes + 100 * len(tracers),
         )
 

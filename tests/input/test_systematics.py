@@ -105,6 +105,7 @@ def test_a_calibration_error_goes_with_the_mean_delta(measure):
 def test_a_zero_sum_is_found_in_the_files_or_known_from_the_config(measure):
     made, _ = mock(count=20, seed=3)
     assert measure(made).zero_sum is None
+    assert measure([replace(s, delta=1e-6 * (-1) ** s.id * made[0].delta) for s in made]).zero_sum is None
     stack = np.mean([s.delta for s in made], axis=0)
     stacked = [replace(s, delta=s.delta - stack) for s in made]
     all_pairs = "bins.theta=0 0.05"

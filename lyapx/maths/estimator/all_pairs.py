@@ -34,6 +34,8 @@ log = logging.getLogger("lyapx")
 LYA, LYB = 0, 1
 # A zero sum is recognised if independent forests would have so small a sum with less than this chance.
 DETECTION = 1e-5
+# Forests with less than this fraction of the fiducial power are empty, as in a forecast, and show nothing.
+LEAST_POWER = 0.01
 # In radians. The mean of the true Px is taken from its values here, and it is negligible beyond.
 ANGLES = np.r_[0.0, np.geomspace(5e-5, 0.12, 64)]
 # The distribution of the pairs in angle is that of at most this many forests.
@@ -133,7 +135,7 @@ class AllPairs:
         expected = self._measurement.trace / 2
         # These weights are about 1 / Σ w, which gives every Fourier mode of U the same say.
         weights = expected * reciprocal(np.abs(fisher).sum(axis=1))
-        if not weights @ self.self_terms[0] > 0:
+        if not weights @ self.self_terms[0] > LEAST_POWER * weights @ expected:
             return 1.0, 1.0
         ratio = weights @ self._products(data, data) / 2 / (weights @ self.self_terms[0])
         return float(ratio), float(2 * (weights @ expected) ** 2 / (weights @ fisher @ weights))
