@@ -57,7 +57,7 @@ STEPS = [
         "noise_free",
         f"validation/noise_free.py WORK {DATA}/desi_petal/desi-positioners.csv",
         "noise_free_fits noise_free_beyond noise_free_terms noise_free_bands",
-        7,
+        20,
     ),
     Step("bao_bins", "validation/bao_bins.py", "bao_bins", 1),
     Step("forecast", "validation/forecast.py WORK", "forecast forecast_patches", 5),
