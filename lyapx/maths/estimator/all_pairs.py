@@ -10,7 +10,7 @@ The second term of each is known from P1D. Two forests of the Lyβ region are no
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,7 +106,15 @@ class AllPairs:
             )
         return is_small
 
-    def zero_sum(self) -> ZeroSum:
+    def with_zero_sum(self, measurements: list[Measurement]) -> list[Measurement]:
+        """The measurements of the first realisations, each with its own first in its zero sum."""
+        means = self._zero_sum()
+        return [
+            replace(each, zero_sum=replace(means, realisations=np.roll(means.realisations, -first, axis=0)))
+            for first, each in enumerate(measurements)
+        ]
+
+    def _zero_sum(self) -> ZeroSum:
         """What the predictions of all realisations need."""
         measurement = self._measurement
         lya, lyb = self._stack.data.transpose(0, 2, 1)

@@ -300,13 +300,7 @@ def correlate(
     if zero_sum != "no":
         all_pairs = AllPairs(estimator, measurements[0], stack, sample)
         if zero_sum == "yes" or all_pairs.shows_zero_sum():
-            means = all_pairs.zero_sum()
-            measurements = [
-                replace(
-                    each, zero_sum=replace(means, realisations=np.roll(means.realisations, -first, axis=0))
-                )
-                for first, each in enumerate(measurements)
-            ]
+            measurements = all_pairs.with_zero_sum(measurements)
     measurements = [
         replace(each, p1d_groups=group_estimator.groups(by_group, each, realisation))
         for realisation, each in enumerate(measurements)

@@ -110,6 +110,8 @@ class Predictor:
     @cached_property
     def hankel_of_bins(self) -> Array:
         """`hankel`, with nothing taken off for a zero sum."""
+        if self.measurement.zero_sum is None:
+            return self.hankel
         return np.maximum(self.average, 0) @ hankel_matrix(k_perp_grid(), self.angles)
 
     @property
