@@ -21,6 +21,7 @@ from lyapx.maths.bands import Bands
 from lyapx.maths.estimator import driver
 from lyapx.maths.estimator.accuracy import PRESETS
 from lyapx.maths.estimator.basis import decompose
+from lyapx.maths.estimator.tracers.assembly import tracer_measurements
 from lyapx.maths.inference.combination import combine
 from lyapx.maths.inference.prediction import Predictor
 from lyapx.maths.inference.source import SpectrumSource
@@ -221,7 +222,8 @@ def galaxy_shuffles(folder, work):
             estimator = configured_tracer_estimator(config, forests, with_shuffled_redshifts(galaxies, seed))
             total, owners = estimator.empty_total(), forests.catalogue.kept
             estimator.add_tile(total, owners, estimator.sum_tile(owners, fetch))
-            (tracers,) = estimator.measurements(
+            (tracers,) = tracer_measurements(
+                estimator,
                 total,
                 sample,
                 estimator.sum_sample(fetch, sample),

@@ -30,6 +30,7 @@ from lyapx.maths.estimator.local.sample import draw_sample
 from lyapx.maths.estimator.pairwise.estimator import PairwiseEstimator
 from lyapx.maths.estimator.storage import Fetch, fetch_from_memory
 from lyapx.maths.estimator.sums import PatchSums
+from lyapx.maths.estimator.tracers.assembly import tracer_measurements
 from lyapx.maths.estimator.tracers.estimator import TracerEstimator
 from lyapx.maths.estimator.tracers.pairs import TracerOptions
 from lyapx.maths.estimator.weighting.forest import RegionWeighting, WeightedForest
@@ -312,7 +313,8 @@ def correlate(
         ]
     if tracer_estimator is None:
         return measurements
-    of_tracers = tracer_estimator.measurements(
+    of_tracers = tracer_measurements(
+        tracer_estimator,
         tracer_total,
         sample,
         tracer_sample,

@@ -1,4 +1,4 @@
-"""The steps from weighted forests and a catalogue of tracers to their cross-spectrum."""
+"""The sums over pairs of a weighted forest and a tracer, by tile and for the whole survey."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,26 +12,18 @@ from lyapx.errors import LyapxError
 from lyapx.maths.bands import PAIR_ROWS
 from lyapx.maths.estimator.data_window import window_scale
 from lyapx.maths.estimator.estimator import ForestEstimator, SampleSums, TileEstimator
-from lyapx.maths.estimator.local import checks
 from lyapx.maths.estimator.local.sums import CompactForests, add_runs
 from lyapx.maths.estimator.local.weights import SPREAD
 from lyapx.maths.estimator.storage import Fetch
-from lyapx.maths.estimator.sums import Additive, count_angles, mean_angles
-from lyapx.maths.estimator.tracers.local import LocalTracerFisher
-from lyapx.maths.estimator.tracers.mean_delta import removes_mean, share_of_all_pairs
+from lyapx.maths.estimator.sums import Additive, count_angles
 from lyapx.maths.estimator.tracers.pairs import TracerOptions, TracerPairFinder, TracerPairs
-from lyapx.maths.estimator.tracers.pairwise import add_coverage, add_fisher, completed_fisher
+from lyapx.maths.estimator.tracers.pairwise import add_coverage, add_fisher
 from lyapx.maths.estimator.tracers.signal import TracerSignal
 from lyapx.maths.estimator.tracers.sums import TracerSums
 from lyapx.maths.estimator.tracers.window import TypicalTracers, window_of_tracers
 from lyapx.maths.estimator.weighted_forests import WeightedForests
-from lyapx.maths.linalg import reciprocal
-from lyapx.maths.theory.p3d import P3D
-from lyapx.maths.tracer_measurement import TracerMeasurement, TracerWindow
 from lyapx.maths.tracers import Tracers
-from lyapx.maths.uncertainty.tracer_statistics import TracerStatistics, tracer_statistics
 from lyapx.maths.units import Array
-from lyapx.maths.window import theory_grid
 
 # With `fisher = auto` in a survey that keeps every W, the first θ bins are pairwise up to this many pairs.
 MOST_PAIRWISE_PAIRS = 10_000
@@ -261,9 +253,21 @@ class TracerEstimator(TileEstimator[TracerSums]):
         return TypicalTracers.of(self.tracers, self.storage.grids.grid, self.storage.segments)
 
     @cached_property
-    def _by_segment(self) -> Array:
+    def by_segment(self) -> Array:
         """(segments,) the weight of all tracers in each."""
         return np.bincount(self._segment_of(self.tracers), self.tracers.weight, self.storage.segments.count)
+
+    @cached_property
+    def profile(self) -> Array:
+        """(cells, 2P) Σ w_q s_α(v) over all tracers."""
+        signal = self._signals[0]
+        on_grid = np.zeros(signal.grid.size)
+        for first in range(0, len(self.tracers), 100_000):
+            some = slice(first, first + 100_000)
+            cell, weights = signal.spread(self.tracers.velocity[some], self.tracers.weight[some])
+            cells = cell[:, None] + np.arange(weights.shape[1])
+            on_grid += np.bincount(cells.ravel(), weights.ravel(), minlength=len(on_grid))
+        return signal.of_many(on_grid)
 
     def sum_sample(
         self, fetch: Fetch, sample: SampleSums, part: int = 0, n_parts: int = 1
@@ -294,128 +298,3 @@ class TracerEstimator(TileEstimator[TracerSums]):
             compact = CompactForests(self.storage, forests, values)
             self._add_weights(sums, 0, compact, forests, tracers, self.finder.pairs(forests, tracers))
         return sums
-
-    # From the sums to a measurement.
-
-    def measurements(
-        self,
-        total: TracerSums,
-        forest_sample: SampleSums,
-        sample: TracerSampleSums,
-        *,
-        signal: P3D | None,
-        has_zero_sum: bool,
-    ) -> list[TracerMeasurement]:
-        """One for each of the first `n_by_region` realisations. Local weights are checked on `signal`."""
-        n_bins = len(self.n_bands)
-        z, k = theory_grid(self.bands)
-        window = TracerWindow(bands=self.bands, z=z, k=k, response=sample.response, fisher=sample.fisher)
-        weights = self.tracers.weight
-        average_pair = total.stacked_weight / len(self.catalogue.kept) * weights.mean()
-        local_fisher = LocalTracerFisher(
-            self.storage,
-            window,
-            forest_sample,
-            tracer_share=self._by_segment / weights.sum(),
-            average_pair=average_pair,
-        )
-        fisher = np.array([local_fisher(overlap) for overlap in total.overlap[self.n_pairwise :]])
-        fisher = np.concatenate([completed_fisher(total), fisher.reshape(-1, *window.fisher.shape)])
-        diagonal = np.einsum("taa->ta", fisher)
-
-        def by_band(values: Array) -> Array:
-            return np.where(diagonal > 0, values.reshape(*values.shape[:-3], -1), 0.0)
-
-        # The regions share the diagonal as they share the spread overlap.
-        region_share = by_band(total.patch_information * reciprocal(total.patch_information.sum(axis=0)))
-        # A zero sum has taken out the mean already. Doing so again puts that into the prediction.
-        remove_mean = (
-            "yes" if has_zero_sum and self.options.remove_mean == "auto" else self.options.remove_mean
-        )
-        mean_share, mean_gradient = self._from_mean_delta(total, forest_sample, remove_mean)
-        gradients = by_band(total.gradient - mean_gradient)
-        region_gradients = by_band(total.patch_gradient)
-        region_gradients -= region_share[:, None] * by_band(mean_gradient[: self.n_by_region])
-
-        weight_scale = float(weights @ weights / weights.sum())
-        checked = sample.checked if self.storage.is_local else total
-        error = np.full(n_bins, np.nan)
-        if signal is not None and self.n_pairwise < n_bins:
-            error[: len(checked.fisher)] = local_fisher.errors(checked, signal) / np.sqrt(weight_scale)
-            checks.report_errors({"the tracers' Px": error})
-        shared: dict[str, Any] = {
-            "bands": self.bands,
-            "theta_edges": self.binning.theta_edges,
-            "n_pairs": total.n_pairs,
-            "n_bands": self.n_bands,
-            "fisher": fisher,
-            "weight_scale": weight_scale,
-            "theta_weight": total.theta_weight,
-            "theta_mean": mean_angles(self.binning.theta_edges, total.theta_weight, total.theta_moment),
-            "window": window,
-            "mean_share": mean_share,
-            "region_information": region_share * diagonal,
-            "is_pairwise": np.arange(n_bins) < self.n_pairwise,
-            "fisher_error": error,
-            "statistics": self._statistics(window, forest_sample),
-        }
-        return [
-            TracerMeasurement(
-                gradient=gradients[realisation],
-                region_gradient=region_gradients[:, realisation],
-                realisations=np.roll(gradients, -realisation, axis=0),
-                **shared,
-            )
-            for realisation in range(self.n_by_region)
-        ]
-
-    def _statistics(self, window: TracerWindow, forest_sample: SampleSums) -> TracerStatistics:
-        """What the Gaussian covariance needs to know of the tracers and forests."""
-        catalogue, kept, tracers = self.catalogue, self.catalogue.kept, self.tracers
-        mean_weight = forest_sample.weight / window_scale(forest_sample.weight)
-        return tracer_statistics(
-            self.bands,
-            self.binning.theta_edges,
-            vectors=catalogue.vectors[kept],
-            z_weight=catalogue.z_weight[kept],
-            extent=catalogue.extent[kept],
-            quasar=catalogue.quasar[kept],
-            plates=catalogue.plates[kept],
-            tracer_vectors=tracers.vectors,
-            tracer_velocity=tracers.velocity,
-            tracer_weight=tracers.weight,
-            own_tracer=self.finder.own_tracers(kept),
-            profile=self.profile.T @ mean_weight @ self.profile,
-            fisher=window.fisher * tracers.weight.sum(),
-        )
-
-    @cached_property
-    def profile(self) -> Array:
-        """(cells, 2P) Σ w_q s_α(v) over all tracers."""
-        signal = self._signals[0]
-        on_grid = np.zeros(signal.grid.size)
-        for first in range(0, len(self.tracers), 100_000):
-            some = slice(first, first + 100_000)
-            cell, weights = signal.spread(self.tracers.velocity[some], self.tracers.weight[some])
-            cells = cell[:, None] + np.arange(weights.shape[1])
-            on_grid += np.bincount(cells.ravel(), weights.ravel(), minlength=len(on_grid))
-        return signal.of_many(on_grid)
-
-    def _from_mean_delta(
-        self, total: TracerSums, forest_sample: SampleSums, choice: str
-    ) -> tuple[Array, Array]:
-        """Each bin's share (B,) of all pairs, and its share of their gradient. Zeros if the mean δ stays."""
-        if not removes_mean(
-            choice,
-            n_forests=len(self.catalogue.kept),
-            stack=total.stack[:, 0],
-            summed_weight=forest_sample.weight,
-        ):
-            return np.zeros(len(self.n_bands)), np.zeros(total.gradient.shape)
-        segments = self.storage.segments
-        all_overlap = segments.overlap_with_points(total.stacked_weight[None], self._by_segment[None, None])[
-            0
-        ]
-        return share_of_all_pairs(
-            total, all_overlap=all_overlap, profile=self.profile, n_k=self.n_bands.min()
-        )
