@@ -59,6 +59,7 @@ def made_up_covariance(measurement, kind, model):
         tracer_roots=roots,
         tracer_inverse_roots=inverse_roots,
         relative=sharing @ forests.relative @ sharing.mT + shot_noise,
+        tracer_couplings=np.random.default_rng(1).normal(size=(3, *roots.shape[:2])) * roots.any(axis=2),
     )
 
 
@@ -73,13 +74,14 @@ def dense_relative(relative):
 
 
 def dense_bands(source):
-    """The flattened Px of both spectra, and its covariance F⁻¹ L X Lᵗ F⁻¹."""
+    """The flattened Px of both spectra, and its covariance F⁻¹ L (X + Σ u uᵗ) Lᵗ F⁻¹."""
     forests, tracers = source.measurement, source.measurement.tracers
     errors = made_up_covariance(forests, source.covariance, MODEL)
     inverse = block_diag(*forests.inverse_fisher[0], *tracers.inverse_fisher[0])
     weights = inverse @ block_diag(*errors.roots, *errors.tracer_roots)
     power = np.r_[forests.power.ravel(), tracers.power.ravel()]
-    return power, weights @ dense_relative(errors.relative) @ weights.T
+    couplings = np.pad(errors.tracer_couplings.reshape(3, -1), ((0, 0), (forests.gradient.size, 0)))
+    return power, weights @ (dense_relative(errors.relative) + couplings.T @ couplings) @ weights.T
 
 
 def dense_chi2(power, covariance, kept):

@@ -89,6 +89,10 @@ def test_the_joint_chi2_is_the_dense_one_for_each_covariance(run, kind):
     p1d_root = errors.roots[0] if kind == "fisher" else errors.roots[0] @ errors.p1d_mixing
     weights = (inverse @ block_diag(p1d_root, *errors.roots[1:], *errors.tracer_roots))[joint.measured]
     relative = np.einsum("ats,ab->tasb", errors.relative, np.eye(forests.bands.size)).reshape(inverse.shape)
+    if kind in ("jackknife", "bootstrap"):
+        both = errors.couplings, errors.tracer_couplings
+        couplings = block_diag(*(each.reshape(len(each), np.prod(each.shape[1:])) for each in both))
+        relative = relative + couplings.T @ couplings
     residual = np.r_[forests.power.ravel(), forests.tracers.power.ravel()] - joint.predicted(MODEL)
     residual = residual[joint.measured]
     expected = residual @ np.linalg.solve(weights @ relative @ weights.T, residual)

@@ -18,7 +18,7 @@ from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
 from lyapx.maths.tracer_measurement import TracerMeasurement
 from lyapx.maths.uncertainty.blocks import fisher_roots
-from lyapx.maths.uncertainty.covariance import MIN_REGIONS, estimator_covariance
+from lyapx.maths.uncertainty.covariance import MIN_REGIONS, Covariance, estimator_covariance
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance
 from lyapx.maths.units import Array
 
@@ -34,13 +34,14 @@ def px_likelihood(measurement: Measurement, covariance: str, model: FluxPower) -
     errors, gradient = estimator_covariance(measurement, covariance, model).without_mixing(
         measurement.gradient
     )
-    return block_likelihood(
+    likelihood = block_likelihood(
         gradient,
         roots=errors.roots,
         inverse_roots=errors.inverse_roots,
         relative=errors.relative,
         origin=measurement.fiducial,
     )
+    return _with_couplings(likelihood, errors)
 
 
 def block_likelihood(
@@ -99,6 +100,23 @@ def check_size(n_bands: int, name: str) -> None:
         raise LyapxError(f"a likelihood can hold {MAX_BANDS} bands, but {name} has {n_bands}: use fewer bins")
 
 
+def _with_couplings(likelihood: Likelihood, errors: Covariance) -> Likelihood:
+    """Eq. (C18). Each u is a change L⁻ᵗ u of the bands, whose amplitude has a unit Gaussian prior."""
+    if errors.couplings is None or not len(errors.couplings):
+        return likelihood
+    changes = np.einsum("tab,nta->ntb", errors.inverse_roots, errors.couplings, optimize=True)
+    return likelihood.with_nuisance(likelihood.whitened_changes(changes))
+
+
+def _lost_to_couplings(errors: Covariance, inverse: Array) -> Array:
+    """(n, T, P) vectors v with (X + Σ u uᵗ)⁻¹ = X⁻¹ − Σ v vᵗ, given X⁻¹ (P, T, T): Woodbury's identity."""
+    if errors.couplings is None or not len(errors.couplings):
+        return np.zeros((0, *errors.roots.shape[:2]))
+    weighted = np.einsum("ats,nsa->nta", inverse, errors.couplings, optimize=True)
+    overlaps = np.tensordot(weighted, errors.couplings, ((1, 2), (1, 2)))
+    return np.tensordot(np.linalg.inv(np.linalg.cholesky(np.eye(len(overlaps)) + overlaps)), weighted, 1)
+
+
 def _live_blocks(blocks: Array, live: Array) -> list[Array]:
     """Each row's block (P, P), cut down to the bands that it measures."""
     return [block[np.ix_(kept, kept)] for block, kept in zip(blocks, live, strict=True)]
@@ -125,7 +143,7 @@ def _product_of_parts(total: Measurement, covariance: str, model: FluxPower) -> 
 
     # Directions that no part measures get unit precision, and no band affects them.
     precision = block_diag(*_live_blocks(np.eye(total.bands.size) - inverse_roots @ roots, live))
-    gradient = np.zeros(len(inputs))
+    gradient, lost = np.zeros(len(inputs)), []
     amplitudes = GaussianCovariance(total, model).amplitudes(total.gradient)
     for part in total.parts:
         errors = estimator_covariance(
@@ -138,6 +156,12 @@ def _product_of_parts(total: Measurement, covariance: str, model: FluxPower) -> 
         gradient += np.sum(mapping * weighted[row_of_band], axis=1)
         for row, bands in enumerate(bands_of_row):
             precision[bands] += mapping[bands] @ (inverse[:, row, row_of_band] * mapping.T)
+        for direction in _lost_to_couplings(errors, inverse):
+            mapped = np.sum(mapping * direction[row_of_band], axis=1)
+            gradient -= mapped * np.vdot(direction, whitened)
+            lost.append(mapped)
+    if lost:
+        precision -= np.transpose(lost) @ lost
 
     design = cholesky(precision, overwrite_a=True)  # Rᵗ
     data = solve_triangular(design, gradient, trans="T")

@@ -44,6 +44,7 @@ class RowData:
         data: u, (m,).
         covariance: X, (m, m).
         whitening: (m, m) a sparse matrix M with M X Mᵗ = 1.
+        couplings: V, (m, r), where r may be 0. The whole covariance is X + V Vᵗ: Eq. (C18).
         origin: The Px bands for which u is expected to be zero.
     """
 
@@ -51,6 +52,7 @@ class RowData:
     data: Array
     covariance: sparse.csr_array
     whitening: sparse.csr_array
+    couplings: Array
     origin: Array
 
 
@@ -105,11 +107,14 @@ class RowLikelihood(Likelihood):
         return [_cut(row, self._unwanted[row.bands]) for row in self._whole.rows]
 
     @cached_property
-    def _whitening(self) -> "_WithoutLost | _OnKept":
-        positions = [row.positions for row in self._rows]
-        if 2 * self.dof > len(self._whole.data):
-            return _WithoutLost(_Blocks(positions, [row.lost for row in self._rows]), self._whole.whitening)
-        return _OnKept(_Blocks(positions, [row.kept for row in self._rows]), self._whole.covariance)
+    def _whitening(self) -> "_WithoutLost | _OnKept | _Coupled":
+        whole, positions = self._whole, [row.positions for row in self._rows]
+        step: _WithoutLost | _OnKept
+        if 2 * self.dof > len(whole.data):
+            step = _WithoutLost(_Blocks(positions, [row.lost for row in self._rows]), whole.whitening)
+        else:
+            step = _OnKept(_Blocks(positions, [row.kept for row in self._rows]), whole.covariance)
+        return _Coupled(step, whole.couplings) if whole.couplings.size else step
 
     @cached_property
     def _design(self) -> Product:  # type: ignore[override]
@@ -144,6 +149,7 @@ class RowSolution:
         # G, for which the bands are Gᵗ u.
         weights = [row.design @ inverse for row, (inverse, _) in zip(rows, inverses, strict=True)]
         self._weights = _Blocks([row.positions for row in rows], weights)
+        self._coupled = self._weights.transposed_times(whole.couplings)
 
     @property
     def best(self) -> Array:
@@ -153,7 +159,7 @@ class RowSolution:
     @cached_property
     def scatter(self) -> Array:
         """(n, n) its covariance."""
-        return self._weights.around(self._whole.covariance)
+        return self._weights.around(self._whole.covariance) + self._coupled @ self._coupled.T
 
     @cached_property
     def variance(self) -> Array:
@@ -162,7 +168,7 @@ class RowSolution:
         for positions, block in zip(self._weights.positions, self._weights.blocks, strict=True):
             within_row = self._whole.covariance[positions][:, positions]
             variances.append(np.sum(block * (within_row @ block), axis=0))
-        return np.concatenate(variances)
+        return np.concatenate(variances) + np.sum(self._coupled**2, axis=1)
 
     def expected(self, px: Array) -> Array:
         """(n,) the mean of `best` over realisations whose Px bands have the mean `px`."""
@@ -272,3 +278,23 @@ class _OnKept:
 
     def transposed_times(self, array: Array) -> Array:
         return self._kept @ solve_triangular(self._root, array, lower=True, trans="T")
+
+
+class _Coupled:
+    """A step that whitens for X, followed by (1 + W Wᵗ)^(−1/2), where W is what it makes of the couplings."""
+
+    def __init__(self, step: _WithoutLost | _OnKept, couplings: Array) -> None:
+        self._step = step
+        self._directions, lengths, _ = np.linalg.svd(step @ couplings, full_matrices=False)
+        self._shrunk = self._directions * (1 - 1 / np.sqrt(1 + lengths**2))
+        self.shape = step.shape
+        self.size = step.size + 2 * self._directions.size
+
+    def __matmul__(self, array: Array) -> Array:
+        return self._damped(self._step @ array)
+
+    def transposed_times(self, array: Array) -> Array:
+        return self._step.transposed_times(self._damped(array))
+
+    def _damped(self, array: Array) -> Array:
+        return array - self._shrunk @ (self._directions.T @ array)

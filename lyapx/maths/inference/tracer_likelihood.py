@@ -30,6 +30,7 @@ def tracer_rows(measurement: Measurement, errors: JointCovariance) -> RowData:
         inverse_roots=list(errors.tracer_inverse_roots),
         relative=errors.relative[:, n_forest_rows:, n_forest_rows:],
         origin=np.zeros(gradient.shape),
+        couplings=_flat(errors.tracer_couplings, gradient),
     )
 
 
@@ -44,6 +45,9 @@ def joint_rows(measurement: Measurement, errors: JointCovariance) -> RowData:
         inverse_roots=[*errors.inverse_roots, *errors.tracer_inverse_roots],
         relative=errors.relative,
         origin=np.r_[measurement.fiducial.ravel(), np.zeros(gradient.size)],
+        couplings=block_diag(
+            _flat(errors.couplings, forest_gradient), _flat(errors.tracer_couplings, gradient)
+        ),
     )
 
 
@@ -59,17 +63,25 @@ def sideband_rows(sideband: Measurement, covariance: str, model: FluxPower, no_p
         inverse_roots=list(errors.inverse_roots),
         relative=errors.relative,
         origin=no_power,
+        couplings=_flat(errors.couplings, gradient),
     )
 
 
 def row_data(
-    *, gradients: list[Array], roots: list[Array], inverse_roots: list[Array], relative: Array, origin: Array
+    *,
+    gradients: list[Array],
+    roots: list[Array],
+    inverse_roots: list[Array],
+    relative: Array,
+    origin: Array,
+    couplings: Array | None = None,
 ) -> RowData:
     """The data u = L⁻¹ g of rows with P or 2P bands each, without the bands that have none.
 
     Args:
         roots, inverse_roots: L and a generalised L⁻¹ of each row.
         relative: X, (P, R, R), for the R sets of P bands into which the rows fall.
+        couplings: (n, R·P) the u of Eq. (C18). Default: none.
     """
     rows, data, live = [], [], []
     n_bands = n_data = 0
@@ -84,12 +96,14 @@ def row_data(
         n_bands += len(gradient)
         n_data += len(kept)
     is_live = np.concatenate(live).reshape(-1, len(relative))
+    couplings = np.zeros((0, is_live.size)) if couplings is None else couplings
     whitening = np.tril(np.linalg.inv(np.linalg.cholesky(relative)))
     return RowData(
         rows=rows,
         data=np.concatenate(data),
         covariance=across_rows(relative, is_live),
         whitening=across_rows(whitening, is_live),
+        couplings=couplings[:, is_live.ravel()].T,
         origin=origin,
     )
 
@@ -114,4 +128,10 @@ def less_sideband(joint: RowData, sideband: RowData) -> RowData:
         data=np.r_[joint.data, sideband.data],
         covariance=sparse.block_diag([joint.covariance, sideband.covariance], format="csr"),
         whitening=sparse.block_diag([joint.whitening, sideband.whitening], format="csr"),
+        couplings=block_diag(joint.couplings, sideband.couplings),
     )
+
+
+def _flat(couplings: Array | None, gradient: Array) -> Array:
+    """(n, gradient.size), where n may be 0."""
+    return np.zeros((0, gradient.size)) if couplings is None else couplings.reshape(-1, gradient.size)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from lyapx.errors import LyapxError
-from lyapx.maths.bands import P1D_ROW
+from lyapx.maths.bands import P1D_ROW, PAIR_ROWS
 from lyapx.maths.linalg import reciprocal
 from lyapx.maths.measurement import Measurement
 from lyapx.maths.theory.p3d import FluxPower
@@ -22,6 +22,7 @@ from lyapx.maths.uncertainty.blocks import (
     positive_definite,
     restricted,
 )
+from lyapx.maths.uncertainty.couplings import find_couplings, within_bands
 from lyapx.maths.uncertainty.gaussian import GaussianCovariance, own_p1d_variance, sum_of_parts
 from lyapx.maths.uncertainty.p1d_scatter import p1d_mixing
 from lyapx.maths.uncertainty.resampling import (
@@ -57,6 +58,7 @@ class Covariance:
         relative: X, (P, T, T), the covariance relative to the Fisher matrix. It is positive definite, and
             the identity in rows that lack the band.
         p1d_mixing: M of Eq. (C17), (P, P), if P1D is resampled. Its L M then stands for L in Eq. (C1).
+        couplings: The u of Eq. (C18), (n, T, P), if Px is resampled. X then stands for X + Σ u uᵗ.
     """
 
     kind: str
@@ -64,6 +66,7 @@ class Covariance:
     inverse_roots: Array
     relative: Array
     p1d_mixing: Array | None = field(default=None, kw_only=True)
+    couplings: Array | None = field(default=None, kw_only=True)
 
     def without_mixing(self, gradient: Array) -> tuple[Self, Array]:
         """A covariance with no M, and a gradient (T, P), that together have the same likelihood.
@@ -90,10 +93,12 @@ class JointCovariance(Covariance):
 
     Attributes:
         tracer_roots, tracer_inverse_roots: L and L⁻¹ of the tracers' bins, each (B, 2P, 2P).
+        tracer_couplings: Their u, (n, B, 2P), if they are resampled.
     """
 
     tracer_roots: Array
     tracer_inverse_roots: Array
+    tracer_couplings: Array | None = field(default=None, kw_only=True)
 
 
 def estimator_covariance(
@@ -107,18 +112,31 @@ def estimator_covariance(
     _check_kind(measurement, kind)
     roots, inverse_roots = fisher_roots(measurement.fisher)
     n_rows, n_bands = measurement.gradient.shape
+    couplings = None
     if kind == "fisher":
         relative = np.tile(np.eye(n_rows), (n_bands, 1, 1))
     elif kind == "gaussian":
         relative = gaussian = _gaussian(measurement, model, amplitudes, by_region=False)[0]
     else:
+        smooth = GaussianCovariance(measurement, model)
+        amplitudes = smooth.amplitudes(measurement.gradient) if amplitudes is None else amplitudes
         gaussian, expected = _gaussian(measurement, model, amplitudes, by_region=True)
         shares = region_shares(measurement.region_information)
+        deviations = jackknife_deviations(measurement.region_gradient, shares, inverse_roots)
+        of_pairs = find_couplings(
+            deviations[:, PAIR_ROWS],
+            shares[:, PAIR_ROWS],
+            gaussian=gaussian[:, PAIR_ROWS, PAIR_ROWS],
+            signal=np.einsum("tab,ta->tb", roots, smooth.bands(amplitudes))[PAIR_ROWS],
+            bands=measurement.bands,
+            is_complex=False,
+        )
+        couplings = np.insert(of_pairs, P1D_ROW, 0.0, axis=1)
         relative = resampled_covariance(
-            jackknife_deviations(measurement.region_gradient, shares, inverse_roots),
+            deviations,
             shares,
             gaussian=gaussian,
-            expected=expected,
+            expected=expected + within_bands(couplings),
             bootstrap=kind == "bootstrap",
             shape=measurement.bands.shape,
         )
@@ -132,7 +150,12 @@ def estimator_covariance(
             relative=relative[:, P1D_ROW, P1D_ROW],
         )
     return Covariance(
-        kind=kind, roots=roots, inverse_roots=inverse_roots, relative=relative, p1d_mixing=mixing
+        kind=kind,
+        roots=roots,
+        inverse_roots=inverse_roots,
+        relative=relative,
+        p1d_mixing=mixing,
+        couplings=couplings,
     )
 
 
@@ -175,15 +198,30 @@ def joint_covariance(
         power = power or fit_power(measurement, model)
         forests = estimator_covariance(measurement, kind, model, amplitudes=power.amplitudes)
         relative, expected = _joint_gaussian(measurement, model, power, by_region=kind != "gaussian")
+    couplings = None
     if kind in ("jackknife", "bootstrap"):
+        assert power is not None and forests.couplings is not None
+        own, unit = slice(n_forest_rows, None), scale[-1]
         shares = region_shares(measurement.region_information)
         tracer_shares = region_shares(tracers.region_information)
         deviations = [
             jackknife_deviations(measurement.region_gradient, shares, forests.inverse_roots),
-            by_row(jackknife_deviations(tracers.region_gradient, tracer_shares, inverse_roots)),
+            by_row(jackknife_deviations(tracers.region_gradient, tracer_shares, inverse_roots)) / unit,
         ]
+        smooth = TracerCovariance((measurement.parts or [measurement])[0], model).bands(power)
+        in_rows = find_couplings(
+            deviations[1],
+            by_row(tracer_shares),
+            gaussian=relative[:, own, own],
+            signal=by_row(np.einsum("tab,ta->tb", roots, smooth)) / unit,
+            bands=measurement.bands,
+            is_complex=True,
+        )
+        couplings = unit * in_rows.reshape(len(in_rows), *tracers.gradient.shape)
+        expected[:, :n_forest_rows, :n_forest_rows] += within_bands(forests.couplings)
+        expected[:, own, own] += within_bands(in_rows)
         relative = resampled_covariance(
-            np.concatenate(deviations, axis=1) / scale[:, None],
+            np.concatenate(deviations, axis=1),
             np.concatenate([shares, by_row(tracer_shares)], axis=1),
             gaussian=relative,
             expected=expected,
@@ -197,6 +235,8 @@ def joint_covariance(
         roots=forests.roots,
         inverse_roots=forests.inverse_roots,
         p1d_mixing=forests.p1d_mixing,
+        couplings=forests.couplings,
+        tracer_couplings=couplings,
         tracer_roots=roots,
         tracer_inverse_roots=inverse_roots,
         relative=restricted(relative * np.outer(scale, scale), information > 0),

@@ -5,7 +5,7 @@ A power p gives them the mean Lᵗ p. A contrast is a combination of them on whi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, cholesky, null_space, solve_triangular
@@ -60,12 +60,14 @@ class _Whitened:
         tested: For each row, (P, m) the orthonormal directions that can be tested.
         residual: (n, P) the whitened gradient, less what is expected.
         signal: (n, P) the whitened gradient of the power that the whole survey measures.
+        couplings: (r, n, P) the u of Eq. (C18), if the covariance has any.
     """
 
     roots: Array
     tested: list[Array]
     residual: Array
     signal: Array
+    couplings: Array | None = None
 
     @classmethod
     def of(cls, fisher: Array, ignored: Array, *, residual: Array, power: Array) -> "_Whitened":
@@ -97,10 +99,11 @@ def split_test(
     relative = positive_definite(np.block([[first, shared], [shared.mT, second]]), floor=MIN_VARIANCE)
 
     sets = []
-    for half, gaussian in zip(halves, gaussians, strict=True):
+    for half, gaussian, error in zip(halves, gaussians, errors, strict=True):
         power = gaussian.bands(amplitudes)
         residual = half.gradient - zero_sum_gradient(half) - np.einsum("tab,tb->ta", half.fisher, power)
-        sets.append(_Whitened.of(half.fisher, _last_bands(half), residual=residual, power=power))
+        whitened = _Whitened.of(half.fisher, _last_bands(half), residual=residual, power=power)
+        sets.append(replace(whitened, couplings=error.couplings))
     rows = range(len(whole.gradient))
     mixing = block_diag(*(np.eye(len(first)) if e.p1d_mixing is None else e.p1d_mixing for e in errors))
     return [
@@ -135,10 +138,8 @@ def tracer_split_test(
     power, of_tracers = fit_power(whole, model), slice(len(whole.gradient), None)
     gaussians = [TracerCovariance(half, model) for half in halves]
     scale = gaussians[0].tracers.weight_scale
-    first, second = (
-        joint_covariance(half, kind, model, power=power).relative[:, of_tracers, of_tracers] / scale
-        for half in halves
-    )
+    errors = [joint_covariance(half, kind, model, power=power) for half in halves]
+    first, second = (each.relative[:, of_tracers, of_tracers] / scale for each in errors)
     shared = np.zeros_like(first)
     if interleaved and kind != "fisher":
         shared = gaussians[0].shared_with(gaussians[1], power)
@@ -146,10 +147,13 @@ def tracer_split_test(
     relative = positive_definite(np.block([[first, shared], [shared.mT, second]]), floor=MIN_TRACER_VARIANCE)
 
     sets = []
-    for gaussian in gaussians:
+    for gaussian, error in zip(gaussians, errors, strict=True):
         expected = gaussian.bands(power)
         ignored = np.tile(_last_bands(gaussian.tracers), N_PARTS)
-        sets.append(_whitened_tracers(gaussian.tracers, ignored, expected=expected, power=expected))
+        whitened = _whitened_tracers(gaussian.tracers, ignored, expected=expected, power=expected)
+        if error.tracer_couplings is not None:
+            whitened = replace(whitened, couplings=error.tracer_couplings / np.sqrt(scale))
+        sets.append(whitened)
     return _tracer_results(sets, relative)
 
 
@@ -228,7 +232,15 @@ def _results(
         return []
 
     mixed = contrasts if mixing is None else {row: mixing @ columns for row, columns in contrasts.items()}
-    factor = cholesky(_covariance(mixed, relative).T, lower=True, overwrite_a=True)
+    covariance = _covariance(mixed, relative)
+    for number, each in enumerate(sets):
+        if each.couplings is not None:
+            of_set = [np.vsplit(columns, len(sets))[number] for columns in contrasts.values()]
+            coupled = np.hstack(
+                [each.couplings[:, row] @ columns for row, columns in zip(contrasts, of_set, strict=True)]
+            )
+            covariance += coupled.T @ coupled
+    factor = cholesky(covariance.T, lower=True, overwrite_a=True)
 
     def normalised(values: Array) -> Array:
         stacked = np.concatenate([values[row] @ columns for row, columns in contrasts.items()])
