@@ -347,3 +347,18 @@ def test_all_of_a_fit_comes_back_from_its_file(bao, tmp_path):
 def test_impossible_requests_are_refused(small, options, message):
     with pytest.raises(LyapxError, match=message):
         fit(small, **options)
+
+
+def test_a_fit_of_absorbers_beside_close_tracers_warns():
+    edges = np.array([0, 0.002, 0.003, 0.006, 0.012])
+    truth = MODEL.updated(hcd_bias=-0.02)
+    forests = observed(truth, SMALL, edges).source.measurement
+    empty = with_tracers(forests, np.zeros((len(edges) - 1, 2, *SMALL.shape)))
+    bands = pairs(with_tracers(forests, Predictor(empty).tracers(truth).reshape(empty.tracers.shape)))
+
+    def warns(bands, model):
+        result = fit(bands, "tracer_bias", model=model)
+        return any("fit.theta = 0.0025" in warning for warning in result.warnings)
+
+    assert warns(bands, truth)
+    assert not warns(bands.select(theta=(0.0025, 1)), truth) and not warns(bands, MODEL)

@@ -16,9 +16,12 @@ from lyapx.maths.fitting.chi_square import ChiSquare
 from lyapx.maths.fitting.minimum import Minimum, minimise
 from lyapx.maths.fitting.parameters import AUTO, Bounds, Priors, chosen_names, free_parameters
 from lyapx.maths.fitting.result import Fit
+from lyapx.maths.inference.band_grid import ROUNDING, theta_centres
 from lyapx.maths.inference.labelled import LabelledLikelihood
 from lyapx.maths.theory.base import P3D, Theory
 from lyapx.maths.theory.function import FunctionTheory, as_theory
+from lyapx.maths.theory.terms.hcd import LINEAR_ANGLE
+from lyapx.maths.units import Array
 
 log = logging.getLogger("lyapx")
 
@@ -175,7 +178,21 @@ def has_p1d(spectrum: LabelledLikelihood) -> bool:
     """Whether P1D is among the bands, or among those from which they were made."""
     change = np.zeros((1, *spectrum.source.measurement.gradient.shape))
     change[:, P1D_ROW] = 1.0  # km/s
-    return bool(np.linalg.norm(spectrum.likelihood.whitened_changes(spectrum.stacked(forest=change))) > 1e-6)
+    return _responds(spectrum, spectrum.stacked(forest=change))
+
+
+def _has_close_tracers(spectrum: LabelledLikelihood) -> bool:
+    """The same for the tracers' θ bins whose centres are below LINEAR_ANGLE."""
+    if "tracers" not in spectrum.spectra:
+        return False
+    tracers = spectrum.source.sums("tracers")
+    change = np.zeros((1, *tracers.gradient.shape))
+    change[:, theta_centres(tracers.theta_edges, p1d=False) < LINEAR_ANGLE * (1 - ROUNDING)] = 1.0  # km/s
+    return _responds(spectrum, spectrum.stacked(tracers=change))
+
+
+def _responds(spectrum: LabelledLikelihood, change: Array) -> bool:
+    return bool(np.linalg.norm(spectrum.likelihood.whitened_changes(change)) > 1e-6)
 
 
 def _with_spectra(spectrum: LabelledLikelihood, spectra: str) -> LabelledLikelihood:
@@ -220,6 +237,12 @@ def _result(chi_square: ChiSquare, minimum: Minimum) -> Fit:
     if is_shifted(spectrum.source.blinding) and has_p1d(spectrum):
         remarks.append(
             "blinding shifts Px but not P1D, so they disagree slightly, and this fit hints at the shift"
+        )
+    if best.parameters.get("hcd_bias") and _has_close_tracers(spectrum):
+        remarks.append(
+            f"within {LINEAR_ANGLE} rad of a tracer, absorbers cluster more than the linear HCD term allows, "
+            "which raises tracer_bias by a few per cent. Leave those bins out, as with "
+            f"fit.theta = {LINEAR_ANGLE} 0.5"
         )
     return Fit(
         names=names,

@@ -9,6 +9,10 @@ from lyapx.maths.theory.terms.term import Term
 from lyapx.maths.theory.wavevectors import Wavevectors
 from lyapx.maths.units import Array
 
+# In radians: 10 Mpc/h at z = 2.3, where the fits of DESI DR1 and eBOSS begin. Closer to a quasar, absorbers
+# are far from linear in the density.
+LINEAR_ANGLE = 0.0025
+
 
 @dataclass(frozen=True)
 class HighColumnDensity(Term):
