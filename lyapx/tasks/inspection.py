@@ -43,6 +43,8 @@ _NOISE_KEYS = {"input.attributes", "input.var_lss_mod", "input.resolution"}
 _MIXED_TAGS = "the files mix blinding tags. Set yes if that is intended"
 # A HEALPix cell that should hold this many forests is seldom empty by chance.
 FORESTS_PER_CELL = 5
+# Real forests are not Gaussian. So many give the jackknife about 30 regions with which to see that.
+FEWEST_TO_RESAMPLE = 1000
 # How many forests are held, to judge the resolution by.
 SAMPLE_FORESTS = 50
 # The spectrographs' own pixels: in Å for DESI, and in log10 λ for SDSS.
@@ -206,6 +208,8 @@ def starting_config(inspection: Inspection, overrides: Sequence[str]) -> str:
     values |= _suitable_bins(inspection, names)
     if survey := _real_survey(inspection):
         values["model.preset"] = survey
+        if len(inspection.contents.forests) * inspection.n_files >= FEWEST_TO_RESAMPLE * len(inspection.read):
+            values["errors.covariance"] = "jackknife"
     values |= {name: resolved.typed(name) for name in names}
     values |= dict.fromkeys(inspection.missing, "")
     sections: dict[str, str] = {}

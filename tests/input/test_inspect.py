@@ -126,3 +126,10 @@ def test_ranks_share_even_one_large_file_and_agree_with_one_process(tmp_path, im
     np.testing.assert_array_equal([f.delta for f in their_forests], [f.delta for f in forests])
     assert theirs.dropped == ours.dropped != {}
     assert not list((tmp_path / "out").rglob("*"))
+
+
+def test_a_config_for_a_large_real_survey_has_the_jackknife(tmp_path):
+    df.write_tables(tmp_path / "delta-1.fits", [df.p1d(s) for s in df.spectra(12)])
+    inspection = inspect([tmp_path], [], None)
+    few, many = (starting_config(replace(inspection, n_files=n), []) for n in (1, 100))
+    assert "preset = desi" in few and "jackknife" not in few and "covariance = jackknife" in many
