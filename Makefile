@@ -7,7 +7,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 PYTEST := $(BIN)/python -m pytest -n $(RANKS) --dist loadfile
 
-.PHONY: install install-docs demo docs test test-slow lint validate validate-tiny validate-boss validate-dr2
+.PHONY: install install-docs demo docs test test-slow lint validate validate-tiny validate-continuum validate-boss validate-dr2
 
 install: .venv/installed
 install-docs: .venv/docs-installed
@@ -51,6 +51,9 @@ validate: install
 
 validate-tiny: install
 	$(BIN)/python benchmarks/validate.py --tiny --jobs $(RANKS) $(STEPS)
+
+validate-continuum: install
+	$(BIN)/python benchmarks/validate.py continuum
 
 validate-boss: install
 	$(BIN)/python benchmarks/validate.py boss

@@ -23,7 +23,7 @@ import lyapx
 from lyapx.files.config import load_config
 
 sys.path.append(str(Path(__file__).with_name("validation")))
-from contaminated import TINY_KEYS, paths_in, program, with_error
+from contaminated import TINY_KEYS, paths_in, program, widening, with_error
 from evidence import CHECKOUT, TABLES, size, write_table, write_whole
 
 CONFIG = CHECKOUT / "configs" / "desi_dr2.ini"
@@ -169,7 +169,9 @@ def write_costs(name: str, costs: dict[str, Cost], figures: dict[str, object]) -
     write_table(name, header, rows, figures=figures | totals, cpu_seconds=total.cpu)
 
 
-def write_fit(name: str, fit: lyapx.Fit, truth: dict[str, float], cpu: float) -> None:
+def write_fit(
+    name: str, fit: lyapx.Fit, truth: dict[str, float], wider: dict[str, float], cpu: float
+) -> None:
     found = {key: (value, error) for key, value, error in zip(fit.names, fit.values, fit.errors, strict=True)}
     rows = [
         [
@@ -184,6 +186,7 @@ def write_fit(name: str, fit: lyapx.Fit, truth: dict[str, float], cpu: float) ->
     ]
     figures = {key: "{:.4f} ± {:.4f}".format(*found[key]) for key in ("alpha_par", "alpha_perp")}
     figures |= {"chi2": f"{fit.chi2 / fit.dof:.3f}", "dof": f"{fit.dof:,}"}
+    figures |= {f"{spectrum}_widening": f"{ratio:.2f}" for spectrum, ratio in wider.items()}
     write_table(name, ["Parameter", "Truth", "Fit", "Pull"], rows, figures=figures, cpu_seconds=cpu)
 
 
@@ -217,7 +220,13 @@ def main() -> None:
     names = ("alpha_par", "alpha_perp", "bias", "beta", "tracer_bias", "tracer_dispersion", "tracer_offset")
     truth = {name: getattr(config.model, name) for name in names}
     fit = lyapx.open(config.output.directory / "fit.h5")
-    write_fit("desi_dr2_fit", fit, truth, cpu=sum(cost.cpu for cost in ledger.costs.values()))
+    write_fit(
+        "desi_dr2_fit",
+        fit,
+        truth,
+        widening(config.output.directory / "px.h5"),
+        cpu=sum(cost.cpu for cost in ledger.costs.values()),
+    )
     shutil.copyfile(config.output.directory / "plots" / "bao.png", TABLES / "desi_dr2_bao.png")
 
 

@@ -79,14 +79,15 @@ STEPS = [
     ),
     # Contaminated mocks
     Step("mock_gas", "validation/mock_gas.py", "mock_gas", 2.5),
-    Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 8),
+    Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 48),
     # Continuum fits
     Step(
         "continuum",
         "validation/continuum.py WORK",
         "continuum_writers continuum_parts continuum_zero_sum continuum_redshifts continuum_angles",
-        7,
+        85,
         also_needs=("LYAPX_WRITERS",),
+        own_target=True,
     ),
     # Real spectra
     Step("real_data", f"validation/real_data.py WORK {DATA}", "real_data_layouts", 0.7),
@@ -108,7 +109,7 @@ STEPS = [
     Step("errors_cost", "validation/resampling_cost.py", "errors_cost", 1),
     Step("real_null", f"validation/real_errors.py WORK {DATA} null", "real_errors_null", 1),
     Step("real_chi2", f"validation/real_errors.py WORK {DATA} px", "real_errors_px real_errors_fitted", 1.5),
-    Step("real_galaxies", f"validation/real_errors.py WORK {DATA} galaxies", "real_errors_galaxies", 1),
+    Step("real_shuffled", f"validation/real_errors.py WORK {DATA} galaxies", "real_errors_galaxies", 1),
     # Time, memory and disk
     Step("speed", "speed.py WORK surveys", "speed_surveys speed_tracers", 5.5, alone=True),
     Step("speed_settings", "speed.py WORK settings", "speed_settings", 4, alone=True, shares="speed"),

@@ -80,21 +80,22 @@ min num qso in fit = 10
 """
 
 
-def run_program(writer, program, *arguments):
+def run_program(writer, program, *arguments, timeout=900):
     """Run a program of a writer's environment, in the folder LYAPX_WRITERS."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     line = [Path(os.environ["LYAPX_WRITERS"]).resolve() / writer / "bin" / program, *map(str, arguments)]
-    result = subprocess.run(line, capture_output=True, text=True, timeout=900, env=environment)
+    result = subprocess.run(line, capture_output=True, text=True, timeout=timeout, env=environment)
     assert result.returncode == 0, f"{line} failed:\n{result.stderr[-1500:]}"
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One mock in a folder, and the `keys` that change CONFIG for it."""
+    """One mock in a folder, and the `keys` that change CONFIG for it. A writer gets `patience` seconds."""
 
     folder: Path
     keys: tuple[str, ...] = ()
     iterations: int = 5
+    patience: float | None = 900
 
     def config(self, name="true", *keys):
         places = f"input.deltas={name}", f"output.directory=runs/{name}"
@@ -109,7 +110,7 @@ class Trial:
         """It divides by the stack of all forests, which also takes out the mean flux."""
         ini = self.folder / "picca.ini"
         ini.write_text(PICCA_INI.format(folder=self.folder, iterations=self.iterations))
-        run_program("picca", "picca_delta_extraction.py", ini)
+        run_program("picca", "picca_delta_extraction.py", ini, timeout=self.patience)
 
     def run_qsonic(self):
         """It is given the mean flux, and a var_lss for its weights. It forces no sum to zero."""
@@ -125,6 +126,7 @@ class Trial:
             *("--forest-w1", 1040, "--forest-w2", 1205, "--wave2", reddest),
             *("--fiducial-meanflux", raw / "mean_flux.fits", "--fiducial-varlss", var_lss),
             *("--num-iterations", self.iterations, "--outdir", self.folder / "qsonic"),
+            timeout=self.patience,
         )
 
     def forests(self, name):

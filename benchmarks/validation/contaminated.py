@@ -70,11 +70,16 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Measured:
-    """One mock: its true values, its fit, and the test, statistic, χ², ν and p of its nulls."""
+    """One mock: its true values, its fit, and the test, statistic, χ², ν and p of its nulls.
+
+    Attributes:
+        widening: The jackknife's error of the amplitude over the Gaussian one, for each spectrum.
+    """
 
     truth: dict[str, float]
     fit: Fitted
     nulls: list[tuple[str, str, float, int, float]]
+    widening: dict[str, float]
 
 
 def program(name: str) -> list[str]:
@@ -124,7 +129,21 @@ def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:
         truth=values,
         fit=Fitted.read(folder / "out" / "fit.h5"),
         nulls=read_nulls(folder / "out" / "null.h5") if nulls else [],
+        widening=kept(folder / "widening.pickle", partial(widening, folder / "out" / "px.h5")),
     )
+
+
+def widening(path: Path) -> dict[str, float]:
+    """The jackknife's error of the amplitude of all pairs, over the Gaussian one, by spectrum."""
+
+    def error(joint, spectrum: str) -> float:
+        bands = joint.with_spectra(spectrum)
+        return 1 / np.linalg.norm(bands.likelihood.whitened(bands.predicted(bands.source.model)))
+
+    resampled, gaussian = (
+        lyapx.open(path, spectra="joint", covariance=kind).without_p1d() for kind in ("jackknife", "gaussian")
+    )
+    return {name: error(resampled, name) / error(gaussian, name) for name in ("forest", "tracers")}
 
 
 def read_nulls(path: Path) -> list[tuple[str, str, float, int, float]]:
@@ -182,6 +201,8 @@ def write_parameters(mocks: list[Measured], sums: dict[str, Fitted]) -> None:
         "dof": mocks[0].fit.dof,
         "pull": f"{max(abs(preset.values[name] - truth[name]) / preset.errors[name] for name in MAIN):.1f}σ",
     }
+    for name in ("forest", "tracers"):
+        figures[f"{name}_widening"] = mean_and_error([mock.widening[name] for mock in mocks], ".2f")
     write_table("contaminated", ["Parameter", "Truth", *sums, "Rms pull of one mock"], rows, figures=figures)
 
 
@@ -221,7 +242,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path, help="a scratch folder")
     parser.add_argument(
-        "--mocks", type=int, default=size(3, tiny=1), help="how many, with the seeds 1, 2, ..."
+        "--mocks", type=int, default=size(12, tiny=1), help="how many, with the seeds 1, 2, ..."
     )
     parser.add_argument(
         "--nulls", type=int, help="how many of them get null tests, which double the cost; default: all"
@@ -240,7 +261,11 @@ def main() -> None:
         "fit.tracer_parameters=tracer_bias tracer_dispersion tracer_offset",
         *(f"model.{name}={truth[name]}" for name in ("metal_beta", "c4_beta")),
     ]
-    variants = {"``preset = desi``": [], "Fewer parameters": known}
+    variants = {
+        "``preset = desi``": [],
+        "Fewer parameters": known,
+        "Those, at all θ": [*known, "fit.theta=all"],
+    }
     sums = kept(work / f"sum{args.mocks}.pickle", partial(fit_sum, work, list(folders.values()), variants))
     write_parameters(mocks, sums)
     write_nulls(mocks)

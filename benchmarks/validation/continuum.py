@@ -20,7 +20,7 @@ from lyapx.maths.mocks import DESI, InventedSurvey
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.units import LYMAN_ALPHA, SPEED_OF_LIGHT
 
-FORESTS = size(2400, tiny=250)
+FORESTS = size(24_000, tiny=250)
 # QSOnic fits var_lss at the end, and so needs a small sample to be alike in depth and redshift.
 ALIKE = "mock.z_quasar=2.5 2.7", "mock.noise=0.25", "mock.noise_spread=0.3", "bins.z=1.95 2.3 2.7"
 KEYS = size((), tiny=(*ALIKE, "bins.theta=0 0.002 0.008", "bins.k_par=0 0.0005 0.002 0.005 0.011 0.014"))
@@ -153,7 +153,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path, help="a scratch folder")
     work = parser.parse_args().work.resolve()
-    trial = Trial(work, keys=(f"mock.forests={FORESTS}", *KEYS), iterations=size(5, tiny=3))
+    trial = Trial(work, keys=(f"mock.forests={FORESTS}", *KEYS), iterations=size(5, tiny=3), patience=None)
     kept(work / "mock.pkl", trial.make_mock)
     kept(work / "picca_deltas.pkl", trial.run_picca)
     kept(work / "qsonic_deltas.pkl", trial.run_qsonic)
