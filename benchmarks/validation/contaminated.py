@@ -2,6 +2,7 @@
 
 Each mock of configs/contaminated.ini goes through the commands lyapx-mock, -run, -fit and -null. Then
 lyapx-combine adds them all, and the sum is fitted. Run it again with more --mocks to add to them.
+The config's mocks are quiet. Those with DESI's noise say little of the parameters, and are not added.
 """
 
 import argparse
@@ -33,6 +34,7 @@ TINY_KEYS = [
     "bins.theta=0 0.002 0.004 0.008 0.016",
     "bins.k_perp=0 200 600 2000",
 ]
+DESI_NOISE = "mock.noise=0.69"  # 1.2 in a pixel of 0.8 Å
 MAIN = ("bias", "beta", "tracer_bias")
 OTHERS = (
     "hcd_bias",
@@ -109,9 +111,9 @@ def keys_of(folder: Path) -> list[str]:
     return [*paths_in(folder), *size([], tiny=[*TINY_KEYS, "mock.forests=250"])]
 
 
-def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:
+def measure(folder: Path, seed: int, changes: list[str]) -> Measured:
     """Each command is run only once."""
-    keys = [*keys_of(folder), f"mock.seed={seed}"]
+    keys = [*keys_of(folder), *changes, f"mock.seed={seed}"]
     config, log = [CONFIG, *(f"--set={key}" for key in keys)], folder / "log.txt"
     steps = {
         "mock": [],
@@ -119,8 +121,6 @@ def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:
         "fit": [],
         "null": [f"--seed={seed}"],
     }
-    if not nulls:
-        del steps["null"]
     for name, options in steps.items():
         kept(folder / f"{name}.pickle", partial(command, name, *config, *options, log=log))
     truth = MockFolder(load_config(CONFIG, keys).input.deltas[0]).truth()
@@ -128,7 +128,7 @@ def measure(folder: Path, seed: int, *, nulls: bool) -> Measured:
     return Measured(
         truth=values,
         fit=Fitted.read(folder / "out" / "fit.h5"),
-        nulls=read_nulls(folder / "out" / "null.h5") if nulls else [],
+        nulls=read_nulls(folder / "out" / "null.h5"),
         widening=kept(folder / "widening.pickle", partial(widening, folder / "out" / "px.h5")),
     )
 
@@ -192,21 +192,13 @@ def write_parameters(mocks: list[Measured], sums: dict[str, Fitted]) -> None:
         for name in (*MAIN, *OTHERS)
     ]
     rows.append(["χ²/ν", "", *(f"{fit.chi2 / fit.dof:.3f}" for fit in sums.values())])
-    preset, reduced = next(iter(sums.values())), [mock.fit.chi2 / mock.fit.dof for mock in mocks]
-    # A few mocks can scatter less than chance gives.
-    error = max(np.std(reduced), np.sqrt(2 / preset.dof)) / np.sqrt(len(mocks))
-    figures = {
-        "mocks": len(mocks),
-        "chi2": f"{np.mean(reduced):.3f} ± {error:.3f}",
-        "dof": mocks[0].fit.dof,
-        "pull": f"{max(abs(preset.values[name] - truth[name]) / preset.errors[name] for name in MAIN):.1f}σ",
-    }
-    for name in ("forest", "tracers"):
-        figures[f"{name}_widening"] = mean_and_error([mock.widening[name] for mock in mocks], ".2f")
+    preset = next(iter(sums.values()))
+    pull = max(abs(preset.values[name] - truth[name]) / preset.errors[name] for name in MAIN)
+    figures = {"pull": f"{pull:.1f}σ"}
     write_table("contaminated", ["Parameter", "Truth", *sums, "Rms pull of one mock"], rows, figures=figures)
 
 
-def write_nulls(mocks: list[Measured]) -> None:
+def write_nulls(name: str, mocks: list[Measured]) -> None:
     by_statistic = defaultdict(list)
     for mock in mocks:
         for _, statistic, *result in mock.nulls:
@@ -226,16 +218,20 @@ def write_nulls(mocks: list[Measured]) -> None:
             ]
         )
     header = ["Statistic", "Tests", "χ²/ν", "With p < 0.05", "Lowest p", "Uniform, by Kolmogorov–Smirnov"]
-    write_table(
-        "contaminated_nulls",
-        header,
-        rows,
-        figures={
-            "mocks": sum(bool(mock.nulls) for mock in mocks),
-            "tests": rows[-1][1],
-            "uniform": rows[-1][-1],
-        },
-    )
+    reduced = [mock.fit.chi2 / mock.fit.dof for mock in mocks]
+    # A few mocks can scatter less than chance gives.
+    error = max(np.std(reduced), np.sqrt(2 / mocks[0].fit.dof)) / np.sqrt(len(mocks))
+    figures = {
+        "mocks": len(mocks),
+        "chi2": f"{np.mean(reduced):.3f} ± {error:.3f}",
+        "dof": mocks[0].fit.dof,
+        "tests": rows[-1][1],
+        "low": f"{rows[-1][3] / rows[-1][1]:.1%}",
+        "uniform": rows[-1][-1],
+    }
+    for spectrum in ("forest", "tracers"):
+        figures[f"{spectrum}_widening"] = mean_and_error([mock.widening[spectrum] for mock in mocks], ".2f")
+    write_table(name, header, rows, figures=figures)
 
 
 def main() -> None:
@@ -244,16 +240,17 @@ def main() -> None:
     parser.add_argument(
         "--mocks", type=int, default=size(12, tiny=1), help="how many, with the seeds 1, 2, ..."
     )
-    parser.add_argument(
-        "--nulls", type=int, help="how many of them get null tests, which double the cost; default: all"
-    )
+    parser.add_argument("--desi-noise", action="store_true", help="in place of the config's")
     args = parser.parse_args()
-    n_nulls = args.mocks if args.nulls is None else args.nulls
-    if not 1 <= n_nulls <= args.mocks:
-        parser.error("--mocks must be at least 1, and --nulls from 1 to that")
-    work = args.work.absolute()
-    folders = {seed: work / f"seed{seed}" for seed in range(1, args.mocks + 1)}
-    mocks = [measure(folder, seed, nulls=seed <= n_nulls) for seed, folder in folders.items()]
+    if args.mocks < 1:
+        parser.error("--mocks must be at least 1")
+    work, prefix = args.work.absolute(), "noisy" if args.desi_noise else "seed"
+    # The two sets have different seeds, so that they share no field.
+    seeds = np.arange(1, args.mocks + 1) + 100 * args.desi_noise
+    folders = {int(seed): work / f"{prefix}{seed}" for seed in seeds}
+    mocks = [measure(folder, seed, [DESI_NOISE] * args.desi_noise) for seed, folder in folders.items()]
+    if args.desi_noise:
+        return write_nulls("contaminated_desi_nulls", mocks)
 
     truth = mocks[0].truth
     known = [
@@ -268,7 +265,7 @@ def main() -> None:
     }
     sums = kept(work / f"sum{args.mocks}.pickle", partial(fit_sum, work, list(folders.values()), variants))
     write_parameters(mocks, sums)
-    write_nulls(mocks)
+    write_nulls("contaminated_nulls", mocks)
 
 
 if __name__ == "__main__":
