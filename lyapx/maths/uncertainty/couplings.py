@@ -21,7 +21,7 @@ _LEAST_NEW = 1e-6
 def find_couplings(
     deviations: Array, shares: Array, *, gaussian: Array, signal: Array, bands: Bands, is_complex: bool
 ) -> Array:
-    """(n, R, P) the directions u, for the R rows of one spectrum's θ bins.
+    """(n, R, P) the directions u of Eqs. (C18) and (C19), for the R rows of one spectrum's θ bins.
 
     Args:
         deviations, shares: (regions, R, P) of the whitened gradient, and of the information.
