@@ -65,13 +65,25 @@ def jackknife_pulls(measurement, model):
     return np.sqrt(np.nanmean(np.where(last_bands(measurement), np.nan, pulls)[1:] ** 2))
 
 
+def has_same_pairs(local, pairwise):
+    """(T, P) whether a band's gradient is the pairwise one, as judged from a few realisations.
+
+    Where pairs only graze a band, local weights leave them out of both g and F. The closest pairs are summed
+    exactly and stay, so such a band is right, but its F cannot be compared with that of all pairs.
+    """
+    difference = np.mean((local.realisations - pairwise.realisations) ** 2, axis=0)
+    return difference <= 0.01 * np.einsum("taa->ta", pairwise.fisher)
+
+
 def comparison(local, pairwise, model):
     """A column of the table, by the labels of its rows."""
     power = predict(pairwise, model)
     power[0] = P1D_EXCESS * pairwise.fiducial[0]
-    shifts = np.array(list(map(shift_in_sigma, local.fisher, pairwise.fisher, power)))
+    same = has_same_pairs(local, pairwise)
+    comparable = np.where(same[:, :, None] & same[:, None, :], local.fisher, 0.0)
+    shifts = np.array(list(map(shift_in_sigma, comparable, pairwise.fisher, power)))
     ours, theirs = (np.einsum("ta,tab,tb->t", power, each.fisher, power) for each in (local, pairwise))
-    ratios = np.concatenate(list(map(variance_ratios, local.fisher, pairwise.fisher)))
+    ratios = np.concatenate(list(map(variance_ratios, comparable, pairwise.fisher)))
 
     def of_both(statistic, style):
         return ", ".join(format(statistic(each), style) for each in (local, pairwise))
@@ -91,6 +103,7 @@ def comparison(local, pairwise, model):
         "Variance of the gradient over F, mean of all directions": f"{ratios.mean():.3f}",
         "The same, in the worst direction": f"{ratios.max():.1f}",
         "Bands measured: local, pairwise": of_both(lambda each: each.inverse_fisher[1].sum(), "d"),
+        "Of the first, those without all their pairs": np.sum(local.inverse_fisher[1] & ~same),
         "χ²/ν of the true Px, ``gaussian``: local, pairwise": of_both(
             partial(reduced_chi2, "gaussian"), ".3f"
         ),
@@ -103,7 +116,7 @@ def comparison(local, pairwise, model):
 
 def compare(recipe, bands):
     model, survey = default_flux_power(), PatchySurvey(replace(recipe, forests=N_FORESTS), seed=1)
-    forests = mock_forests(survey, model, continuum_error=0.1)
+    forests = mock_forests(survey, model, continuum_error=0.1, realisations=4)
     options = {"basis": decompose(bands, PRESETS["default"]), "signal": model}
     local, pairwise = (
         measure(forests, bands, THETA, accuracy=replace(PRESETS["default"], fisher=fisher), **options)
