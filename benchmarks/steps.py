@@ -50,7 +50,7 @@ STEPS = [
     Step("accuracy_dense", "validation/accuracy.py", "accuracy_dense", 0.4),
     Step("accuracy_real", "validation/accuracy.py $LYAPX_TEST_DATA/reference", "accuracy_real", 1.5),
     Step("p1d_chi2", "validation/p1d_chi2.py", "accuracy_p1d", 3),
-    Step("local_weights", "validation/local_weights.py WORK", "local_weights local_weights_sum", 6),
+    Step("local_weights", "validation/local_weights.py WORK", "local_weights local_weights_sum", 13),
     # Fits
     Step("bias", "validation/bias.py WORK", "bias_other_truth", 3.5),
     Step(
@@ -73,7 +73,7 @@ STEPS = [
     Step("mock_quasars", "validation/mock_quasars.py", "mock_quasars", 2.5),
     # Tracers
     Step("real_galaxies", f"validation/real_galaxies.py WORK {DATA}", "real_galaxies", 0.5),
-    Step("quasars", "validation/tracers.py WORK quasars", "tracers_quasars_errors tracers_quasars_fit", 8),
+    Step("quasars", "validation/tracers.py WORK quasars", "tracers_quasars_errors tracers_quasars_fit", 12),
     Step(
         "galaxies", "validation/tracers.py WORK galaxies", "tracers_galaxies_errors tracers_galaxies_fit", 3
     ),
@@ -84,14 +84,14 @@ STEPS = [
         "contaminated_desi",
         "validation/contaminated.py WORK --desi-noise --mocks 8",
         "contaminated_desi_nulls",
-        30,
+        23,
     ),
     # Continuum fits
     Step(
         "continuum",
         "validation/continuum.py WORK",
         "continuum_writers continuum_parts continuum_zero_sum continuum_redshifts continuum_angles",
-        85,
+        62,
         also_needs=("LYAPX_WRITERS",),
         own_target=True,
     ),

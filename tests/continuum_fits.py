@@ -26,7 +26,7 @@ from lyapx.tasks import mock
 TRUTH = lyapx.flux_model()
 WRITERS = "picca", "qsonic"
 # The realisations of the run on the true deltas.
-VARIANTS = "true", "stack", "mean continuum", "picca's shift", "qsonic's shift"
+VARIANTS = "true", "stack", "mean continuum", "picca's shift", "qsonic's shift", "opposite shift"
 # The mock's forests are longer than the writers', and those than lyapx's, so all runs have the same pixels.
 CONFIG = """
 [input]
@@ -147,9 +147,10 @@ class Trial:
         picca, qsonic = (continuum_errors(true, self.forests(writer)) for writer in WRITERS)
         stack = common_part(true, [forest.delta for forest in true], rest_frame=False)
         mean_continuum = common_part(true, picca, rest_frame=True)
+        opposite = [-error for error in qsonic]
         forests = [
             replace(forest, delta=(forest.delta - np.array([0 * forest.delta, *shifts])) * forest.usable)
-            for forest, *shifts in zip(true, stack, mean_continuum, picca, qsonic, strict=True)
+            for forest, *shifts in zip(true, stack, mean_continuum, picca, qsonic, opposite, strict=True)
         ]
         write_forests(self.folder / "variants/delta-0.fits", forests)
         measurement = self.measure("variants", "systematics.zero_sum=yes", *keys)
@@ -191,6 +192,20 @@ def px_of(measurement, *, zero_sum=True):
     if not zero_sum:
         measurement = replace(measurement, zero_sum=None)
     return lyapx.Spectrum.of(SpectrumSource(measurement, TRUTH, "gaussian"))
+
+
+def without_chance(measurement, variants):
+    """A writer's measurement, less the chance correlation of the continua's own shapes with signal and noise.
+
+    That is the part of the power of δ − ε that changes sign with ε. QSOnic's ε gives it, as it has no stack.
+    """
+
+    def less_odd_part(sums, shifted, opposite):
+        odd = np.nan_to_num(shifted.power - opposite.power).reshape(sums.gradient.shape) / 2
+        return replace(sums, gradient=sums.gradient - np.einsum("tab,tb->ta", sums.fisher, odd))
+
+    runs = measurement, variants["qsonic's shift"], variants["opposite shift"]
+    return replace(less_odd_part(*runs), tracers=less_odd_part(*(run.tracers for run in runs)))
 
 
 def amplitude_change(spectrum, reference):

@@ -14,7 +14,7 @@ from evidence import kept, size, write_table
 from scipy.spatial.distance import cdist
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from continuum_fits import TRUTH, Trial, amplitude_change, bias_change, px_of
+from continuum_fits import TRUTH, Trial, amplitude_change, bias_change, px_of, without_chance
 
 from lyapx.maths.mocks import DESI, InventedSurvey
 from lyapx.maths.theory.hankel import cross_power
@@ -69,6 +69,8 @@ def write_tables(variants, picca, qsonic):
         ("picca", "picca", from_picca, true),
         ("ignored", "picca, zero sum ignored", px_of(picca, zero_sum=False), true),
         ("qsonic", "QSOnic", from_qsonic, true),
+        ("picca_mean", "picca, without chance", px_of(without_chance(picca, variants)), true),
+        ("qsonic_mean", "QSOnic, without chance", px_of(without_chance(qsonic, variants)), true),
     ]
     rows, figures = compare(pairs)
     for row, (name, _, spectrum, reference) in zip(rows, pairs, strict=True):
