@@ -79,7 +79,7 @@ STEPS = [
     ),
     # Contaminated mocks
     Step("mock_gas", "validation/mock_gas.py", "mock_gas", 2.5),
-    Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 48),
+    Step("contaminated", "validation/contaminated.py WORK", "contaminated contaminated_nulls", 45),
     Step(
         "contaminated_desi",
         "validation/contaminated.py WORK --desi-noise --mocks 8",
