@@ -90,7 +90,8 @@ STEPS = [
     Step(
         "continuum",
         "validation/continuum.py WORK",
-        "continuum_writers continuum_parts continuum_zero_sum continuum_redshifts continuum_angles",
+        "continuum_writers continuum_bias continuum_parts continuum_zero_sum continuum_redshifts "
+        "continuum_angles",
         62,
         also_needs=("LYAPX_WRITERS",),
         own_target=True,

@@ -208,26 +208,41 @@ def without_chance(measurement, variants):
     return replace(less_odd_part(*runs), tracers=less_odd_part(*(run.tracers for run in runs)))
 
 
-def amplitude_change(spectrum, reference):
-    """How much higher the best-fitting amplitude of the truth is in one spectrum, and the error of that.
+def scatter_of_change(spectrum, reference, templates):
+    """The error of the change in the first parameter of a linear fit, with whitened `templates` as columns.
 
-    The error is from the scatter of the two spectra's differences about a pure change of amplitude.
+    It is from the scatter of the two spectra's differences about that fit.
     """
-    amplitudes, residuals = [], []
+    ours, theirs = (
+        each.source.sums(each.spectra[0]).power.reshape(predicted.shape) - predicted
+        for each in (spectrum, reference)
+        for predicted in [each.predicted(TRUTH)]
+    )
+    difference = reference.likelihood.whitened_changes(np.nan_to_num(ours - theirs)[None])[:, 0]
+    estimator = np.linalg.pinv(templates)
+    return np.linalg.norm(estimator[0] * (difference - templates @ (estimator @ difference)))
+
+
+def amplitude_change(spectrum, reference):
+    """How much higher the best-fitting amplitude of the truth is in one spectrum, and the error of that."""
+    amplitudes = []
     for each in (spectrum, reference):
         predicted, likelihood = each.predicted(TRUTH), each.likelihood
         signal = predicted - each.predicted(np.zeros((1, 1, 1)))
         template = likelihood.whitened_changes(signal[None])[:, 0]
         amplitudes.append(template @ likelihood.residual(predicted) / (template @ template))
-        residuals.append(each.source.sums(each.spectra[0]).power.reshape(predicted.shape) - predicted)
-    difference = likelihood.whitened_changes(np.nan_to_num(residuals[0] - residuals[1])[None])[:, 0]
-    difference -= template * (template @ difference) / (template @ template)
-    return amplitudes[0] - amplitudes[1], np.linalg.norm(template * difference) / (template @ template)
+    return amplitudes[0] - amplitudes[1], scatter_of_change(spectrum, reference, template[:, None])
 
 
 def bias_change(spectrum, reference):
-    """The change of b in a fit of b and β to the pairs, in σ."""
-    ours, theirs = (
-        lyapx.fit(each.without_p1d(), ("bias", "beta"), spectra="forest") for each in (spectrum, reference)
-    )
-    return (ours.values[0] - theirs.values[0]) / theirs.errors[0]
+    """The change of b in a fit of b and β to the pairs, and the error of that change. Both are in σ."""
+    spectrum, reference = spectrum.without_p1d(), reference.without_p1d()
+    ours, theirs = (lyapx.fit(each, ("bias", "beta"), spectra="forest") for each in (spectrum, reference))
+    best, step = dict(zip(theirs.names, theirs.values, strict=True)), 1e-4
+    centre = reference.predicted(TRUTH.updated(**best))
+    slopes = [
+        (reference.predicted(TRUTH.updated(**best | {name: value + step})) - centre) / step
+        for name, value in best.items()
+    ]
+    error = scatter_of_change(spectrum, reference, reference.likelihood.whitened_changes(np.array(slopes)))
+    return (ours.values[0] - theirs.values[0]) / theirs.errors[0], error / theirs.errors[0]

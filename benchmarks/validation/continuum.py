@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from continuum_fits import TRUTH, Trial, amplitude_change, bias_change, px_of, without_chance
 
+import lyapx
 from lyapx.maths.mocks import DESI, InventedSurvey
 from lyapx.maths.theory.hankel import cross_power
 from lyapx.maths.units import LYMAN_ALPHA, SPEED_OF_LIGHT
@@ -54,13 +55,37 @@ def compare(pairs):
     rows, figures = [], {}
     for name, label, spectrum, reference in pairs:
         cells = {key: percent(bands(spectrum), bands(reference)) for key, _, bands in COLUMNS}
-        rows.append([label, *cells.values()])
-        figures |= {f"{name}_{key}": f"({cell})%" for key, cell in cells.items()}
+        b = "{:+.2f} ± {:.2f}".format(*bias_change(spectrum, reference))
+        rows.append([label, *cells.values(), b])
+        figures |= {f"{name}_{key}": f"({cell})%" for key, cell in cells.items()} | {f"{name}_b": f"({b})σ"}
     return rows, figures
 
 
+def write_bias(pairs, true):
+    """The change of b in per cent, which is comparable between surveys as that in σ is not."""
+    cuts = {
+        "all": ("All pairs", {"theta": (0, 1)}),
+        "wide": ("θ > 8′", {"theta": (size(0.00239, tiny=0.00199), 1)}),
+        "no_lowest": ("k∥ from 0.0005", {"k_par": (0.00049, 1)}),
+    }
+    columns, figures = [], {}
+    for key, (_, cut) in cuts.items():
+        fit = lyapx.fit(true.without_p1d().select(**cut), ("bias", "beta"), spectra="forest")
+        sigma = 100 * fit.errors[0] / fit.values[0]
+        cells = {"error": f"{abs(sigma):.2f}"}
+        for name, _, *pair in pairs:
+            change, error = bias_change(*(px.select(**cut) for px in pair))
+            cells[name] = f"{change * sigma:+.2f} ± {error * abs(sigma):.2f}"
+        columns.append(cells.values())
+        figures |= {f"{name}_{key}": f"({cell})%" for name, cell in cells.items()}
+        figures[f"error_{key}"] = f"{abs(sigma):.1f}%"
+    labels = ["The error of b", *(label for _, label, *_ in pairs)]
+    header = ["Change of b", *(heading for heading, _ in cuts.values())]
+    write_table("continuum_bias", header, zip(labels, *columns, strict=True), figures=figures)
+
+
 def write_tables(variants, picca, qsonic):
-    headings = [heading for _, heading, _ in COLUMNS]
+    headings = [*(heading for _, heading, _ in COLUMNS), "b, σ"]
     plain = {name: px_of(each, zero_sum=False) for name, each in variants.items()}
     allowed = {name: px_of(variants[name]) for name in ("true", "stack", "picca's shift")}
     true, from_picca, from_qsonic = plain["true"], px_of(picca), px_of(qsonic)
@@ -73,17 +98,17 @@ def write_tables(variants, picca, qsonic):
         ("qsonic_mean", "QSOnic, without chance", px_of(without_chance(qsonic, variants)), true),
     ]
     rows, figures = compare(pairs)
-    for row, (name, _, spectrum, reference) in zip(rows, pairs, strict=True):
-        figures[f"{name}_b"] = f"{bias_change(spectrum, reference):+.2f}σ"
-        row.append(figures[f"{name}_b"])
     runs = {"true": variants["true"], "picca": picca, "qsonic": qsonic}
     figures |= {f"{name}_forests": int(run.n_pairs[0]) for name, run in runs.items()}
-    write_table("continuum_writers", ["Deltas", *headings, "b"], rows, figures=figures)
+    write_table("continuum_writers", ["Deltas", *headings], rows, figures=figures)
 
     products = {
         "picca": ("picca's product", from_picca, allowed["picca's shift"]),
         "qsonic": ("QSOnic's product", from_qsonic, plain["qsonic's shift"]),
     }
+    own_products = [(f"product_{name}", *product) for name, product in products.items()]
+    write_bias([pair for pair in pairs if pair[0] != "ignored"] + own_products, true)
+
     redshifts, rows = picca.bands.z, []
     for label, *pair in [("picca", from_picca, true), ("QSOnic", from_qsonic, true), *products.values()]:
         rows.append([label, *(percent(*(p1d(px, z=z, k_par=HIGH_K) for px in pair)) for z in redshifts)])
@@ -111,7 +136,7 @@ def write_tables(variants, picca, qsonic):
                 allowed["true"],
             ),
             ("shift_qsonic", "All of QSOnic's shift", plain["qsonic's shift"], true),
-            *((f"product_{name}", *product) for name, product in products.items()),
+            *own_products,
         ]
     )
     write_table("continuum_parts", ["Part of the error", *headings], rows, figures=figures)

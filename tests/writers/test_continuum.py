@@ -78,7 +78,7 @@ def test_fitted_continua_leave_the_bias_as_it_is(trial, runs):
     """With 250 forests the allowance misses about 1% of Px, so picca meets true deltas with a zero sum."""
     stacked = trial.measure("true", "systematics.remove_mean_delta=yes", "output.directory=runs/stacked")
     pairs = (px_of(runs["picca"]), px_of(stacked)), compared(runs, "qsonic")
-    shifts = [bias_change(*(each.select(k_par=(0.00099, 1)) for each in pair)) for pair in pairs]
+    shifts = [bias_change(*(each.select(k_par=(0.00099, 1)) for each in pair))[0] for pair in pairs]
     print("b moves by", *(f"{shift:+.2f}σ" for shift in shifts))
     assert np.abs(shifts).max() < 0.3
 
