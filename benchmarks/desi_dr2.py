@@ -16,11 +16,14 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 from harness import disk_bytes
 
 import lyapx
 from lyapx.files.config import load_config
+from lyapx.files.px import read_px
+from lyapx.maths.estimator.local.checks import shift_in_sigma
 
 sys.path.append(str(Path(__file__).with_name("validation")))
 from contaminated import TINY_KEYS, paths_in, program, widening, with_error
@@ -29,6 +32,9 @@ from evidence import CHECKOUT, TABLES, size, write_table, write_whole
 CONFIG = CHECKOUT / "configs" / "desi_dr2.ini"
 SECONDS_BETWEEN_SAMPLES = 0.5
 TINY_FIT = "fit.parameters=bias alpha_par alpha_perp"
+# Local weights are compared with the pairwise Fisher matrix on about this many delta files, in these θ bins.
+CHECKED_FILES = 24
+CHECKED_THETA = 0, 0.0005, 0.001, 0.002, 0.004, 0.008
 
 
 @dataclass
@@ -190,6 +196,40 @@ def write_fit(
     write_table(name, ["Parameter", "Truth", "Fit", "Pull"], rows, figures=figures, cpu_seconds=cpu)
 
 
+def write_local_weights(name: str, work: Path, keys: list[str]) -> None:
+    """What local weights do to the tracers' Px, on a part of the mock that is spread over the sky."""
+    config, folder = load_config(CONFIG, keys), work / "check"
+    (folder / "deltas").mkdir(parents=True, exist_ok=True)
+    files = sorted((work / "deltas").glob("delta*.fits*"))
+    for file in files[:: max(len(files) // CHECKED_FILES, 1)]:
+        if not (link := folder / "deltas" / file.name).exists():
+            link.symlink_to(file)
+    keys = [*keys, f"input.deltas={folder / 'deltas'}", f"bins.theta={' '.join(map(str, CHECKED_THETA))}"]
+    for method in ("local", "pairwise"):
+        own = [*keys, f"output.directory={folder / method}", f"accuracy.fisher={method}"]
+        command = [*program("run"), str(CONFIG), *(f"--set={key}" for key in own)]
+        subprocess.run([*command, "--stages", "decompose,project,correlate"], check=True)
+
+    local, pairwise = (read_px(folder / method / "px.h5") for method in ("local", "pairwise"))
+    px = lyapx.open(folder / "pairwise" / "px.h5", spectra="tracers", covariance="fisher")
+    truth = np.nan_to_num(px.predicted(px.source.model)).reshape(len(CHECKED_THETA) - 1, -1)
+    rows = [
+        [
+            f"{CHECKED_THETA[row]:g} to {CHECKED_THETA[row + 1]:g}",
+            f"{pairwise.tracers.n_pairs[row]:,}",
+            f"{shift_in_sigma(ours, exact, power):.3f}",
+            f"{(power @ exact @ power) / (power @ ours @ power) - 1:+.2%}",
+        ]
+        for row, (ours, exact, power) in enumerate(
+            zip(local.tracers.fisher, pairwise.tracers.fisher, truth, strict=True)
+        )
+    ]
+    own_check = np.nanmax(read_px(config.output.directory / "px.h5").tracers.fisher_error, initial=0)
+    figures = {"forests": f"{pairwise.n_pairs[0]:,}", "own_check": f"{own_check:.2f}σ"}
+    header = ["θ, rad", "Pairs", "Shift of the bands, σ", "Change of the amplitude"]
+    write_table(name, header, rows, figures=figures)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path, help="a scratch folder")
@@ -228,6 +268,7 @@ def main() -> None:
         cpu=sum(cost.cpu for cost in ledger.costs.values()),
     )
     shutil.copyfile(config.output.directory / "plots" / "bao.png", TABLES / "desi_dr2_bao.png")
+    write_local_weights("desi_dr2_weights", work, keys)
 
 
 if __name__ == "__main__":

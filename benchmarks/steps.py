@@ -133,5 +133,12 @@ STEPS = [
     Step("speed_joint", "joint_likelihood.py", "speed_joint", 2, alone=True),
     Step("scaling", "scaling.py", "scaling", 1, alone=True),
     Step("boss", "all_of_boss.py WORK", "speed_boss bias_paper", 32, alone=True, own_target=True),
-    Step("desi_dr2", "desi_dr2.py WORK", "desi_dr2 desi_dr2_fit", 190, alone=True, own_target=True),
+    Step(
+        "desi_dr2",
+        "desi_dr2.py WORK",
+        "desi_dr2 desi_dr2_fit desi_dr2_weights",
+        180,
+        alone=True,
+        own_target=True,
+    ),
 ]
