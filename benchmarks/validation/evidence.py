@@ -218,7 +218,7 @@ class Stamp:
             return match[1] if match else None
 
         return cls(
-            commit=found(r"^   (?:Made|Recorded) at commits? ([^,.]+)") or "unknown",
+            commit=found(r"^   Made at commit ([^,.]+)") or "unknown",
             command=found(r"^   Made at .* by ``(.*)``\.$"),
             scripts=(found(r"^   scripts: (.*)") or "").split(),
             digest=found(r"^   digest: (\w+)"),
